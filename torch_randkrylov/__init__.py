@@ -1,0 +1,59 @@
+"""Image reconstruction in PyTorch with hybrid randomized Krylov methods."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "nn.plug_and_play": ["PlugAndPlay"],
+    "nn.reconstruction": ["Reconstruction"],
+    "operators.adapters": ["as_operator"],
+    "operators.algebra": ["stack"],
+    "operators.base": ["LinearOperator"],
+    "operators.blur": ["Blur"],
+    "operators.psf": ["defocus_psf", "gaussian_psf", "motion_psf"],
+    "operators.rays": ["RayTracing"],
+    "operators.sparse": ["SparseOperator"],
+    "regularization.penalties": ["Sparsity", "TotalVariation"],
+    "regularization.rules": ["Discrepancy", "Optimal", "WeightedGCV"],
+    "sketches.matrices": ["GaussianSketch", "SparseSignSketch"],
+    "sketches.srht": ["SRHT"],
+    "solver.factorization": ["Factorization"],
+    "solver.result": ["AccuracyWarning", "Result", "StopReason"],
+    "solver.solve": ["arnoldi", "golub_kahan", "solve"],
+    "tensorboard": ["TensorBoardLogger"],
+}
+_HOME_OF = {name: module for module, names in _HOMES.items() for name in names}
+__all__ = sorted(_HOME_OF)
+
+if TYPE_CHECKING:
+    from .nn.plug_and_play import PlugAndPlay
+    from .nn.reconstruction import Reconstruction
+    from .operators.adapters import as_operator
+    from .operators.algebra import stack
+    from .operators.base import LinearOperator
+    from .operators.blur import Blur
+    from .operators.psf import defocus_psf, gaussian_psf, motion_psf
+    from .operators.rays import RayTracing
+    from .operators.sparse import SparseOperator
+    from .regularization.penalties import Sparsity, TotalVariation
+    from .regularization.rules import Discrepancy, Optimal, WeightedGCV
+    from .sketches.matrices import GaussianSketch, SparseSignSketch
+    from .sketches.srht import SRHT
+    from .solver.factorization import Factorization
+    from .solver.result import AccuracyWarning, Result, StopReason
+    from .solver.solve import arnoldi, golub_kahan, solve
+    from .tensorboard import TensorBoardLogger
+else:
+    # Imported on first use, so that `randkrylov --help` does not wait for torch.
+    def __getattr__(name: str) -> Any:
+        if name in ("deepinv", "distributed"):
+            return importlib.import_module(f"{__name__}.{name}")
+        if name not in _HOME_OF:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        globals()[name] = getattr(importlib.import_module(f"{__name__}.{_HOME_OF[name]}"), name)
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return __all__

@@ -1,0 +1,1 @@
+"""Linear operators as modules with exact adjoints."""

@@ -1,0 +1,170 @@
+"""Matrices and other libraries' operators as ``LinearOperator``."""
+
+import math
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from .._tensors import Shape, as_tensor, hold, leading_shape, require_finite
+from .base import LinearOperator, PreparedOperator
+from .products import Map
+from .sparse import SparseOperator, matrix_shapes
+
+
+def _on_images(product: Map, source: Shape, target: Shape) -> Map:
+    """Let a map between ``(batch, length)`` rows take and return images."""
+
+    def apply(x: Tensor) -> Tensor:
+        image = product(x.reshape(-1, math.prod(source)))
+        return image.reshape(*x.shape[: -len(source)], *target)
+
+    return apply
+
+
+class DenseOperator(PreparedOperator):
+    matrix: Tensor
+
+    def __init__(
+        self, matrix: Tensor, in_shape: Sequence[int] | None, out_shape: Sequence[int] | None
+    ) -> None:
+        super().__init__(*matrix_shapes(matrix.shape, in_shape, out_shape))
+        require_finite(matrix, "the matrix")
+        hold(self, "matrix", matrix)
+
+    def _prepare(self, dtype: torch.dtype) -> tuple[Map, Map]:
+        matrix = self.matrix.to(dtype)
+        return (
+            _on_images(lambda x: x @ matrix.T, self.in_shape, self.out_shape),
+            _on_images(
+                lambda y: (y.conj() @ matrix).conj_physical(), self.out_shape, self.in_shape
+            ),
+        )
+
+
+class _HostProduct(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, wrapped: Any, adjoint: bool) -> Tensor:
+        ctx.wrapped, ctx.adjoint = wrapped, adjoint
+        product = wrapped.rmatvec if adjoint else wrapped.matvec
+        try:
+            # Copies, since foreign code may write to its argument or reuse its result.
+            rows = [np.array(product(row.copy())).ravel() for row in x.numpy(force=True)]
+        except NotImplementedError:
+            raise TypeError(
+                'this operator has no adjoint (rmatvec); give it one, or use method="gmres"'
+            ) from None
+        image = torch.from_numpy(np.stack(rows))
+        if image.is_complex() and not x.is_complex():
+            raise TypeError("the operator returned complex values; pass complex data")
+        return image.to(x)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+        return _HostProduct.apply(grad, ctx.wrapped, not ctx.adjoint), None, None
+
+
+class HostOperator(PreparedOperator):
+    """A SciPy or PyLops operator. Its products run in NumPy, one sample at a time."""
+
+    def __init__(
+        self, wrapped: Any, in_shape: Sequence[int] | None, out_shape: Sequence[int] | None
+    ) -> None:
+        in_shape = in_shape or getattr(wrapped, "dims", None)
+        out_shape = out_shape or getattr(wrapped, "dimsd", None)
+        super().__init__(*matrix_shapes(wrapped.shape, in_shape, out_shape))
+        self.wrapped = wrapped
+
+    def _is_complex(self) -> bool:
+        return np.dtype(self.wrapped.dtype).kind == "c"
+
+    def _prepare(self, dtype: torch.dtype) -> tuple[Map, Map]:
+        shapes = self.in_shape, self.out_shape
+        return (
+            _on_images(lambda x: _HostProduct.apply(x, self.wrapped, False), *shapes),
+            _on_images(lambda y: _HostProduct.apply(y, self.wrapped, True), *shapes[::-1]),
+        )
+
+
+class PhysicsOperator(LinearOperator):
+    """deepinv linear physics, through ``A``: its ``forward`` would add noise."""
+
+    def __init__(self, physics: Any, in_shape: Sequence[int], out_shape: Sequence[int]) -> None:
+        super().__init__(in_shape, out_shape)
+        self.physics = physics
+
+    def forward(self, x: Tensor) -> Tensor:
+        batch = leading_shape(x, self.in_shape, "x", "the operator's in_shape")
+        return self.physics.A(x.reshape(-1, *self.in_shape)).reshape(*batch, *self.out_shape)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        batch = leading_shape(y, self.out_shape, "y", "the operator's out_shape")
+        image = self.physics.A_adjoint(y.reshape(-1, *self.out_shape))
+        return image.reshape(*batch, *self.in_shape)
+
+
+def is_physics(thing: Any) -> bool:
+    # Whoever holds a physics object has imported deepinv, so it need not be imported here.
+    deepinv = sys.modules.get("deepinv")
+    return deepinv is not None and isinstance(thing, deepinv.physics.Physics)
+
+
+@torch.no_grad()
+def physics_operator(
+    physics: Any, in_shape: Sequence[int] | None = None, data: Tensor | None = None
+) -> PhysicsOperator:
+    """Physics need not know their shapes: one product, on ``data`` or on zeros, finds them."""
+    if not isinstance(physics, sys.modules["deepinv"].physics.LinearPhysics):
+        raise TypeError(f"{type(physics).__name__} is not linear; only LinearPhysics can be solved")
+    if data is not None:
+        return PhysicsOperator(physics, physics.A_adjoint(data).shape[1:], data.shape[1:])
+    in_shape = in_shape or _declared_shape(physics)
+    held = [t for t in (*physics.parameters(), *physics.buffers()) if t.ndim]
+    like = next((t for t in held if t.is_floating_point()), torch.empty(0))
+    # Physics with one filter or mask per sample accept only a batch of that size.
+    count = max((len(t) for t in held if t.ndim == len(in_shape) + 1), default=1)
+    return PhysicsOperator(physics, in_shape, physics.A(like.new_zeros(count, *in_shape)).shape[1:])
+
+
+def _declared_shape(physics: Any) -> Sequence[int]:
+    shape = getattr(physics, "img_size", None)
+    if isinstance(shape, Sequence) and len(shape) >= 3:
+        return shape
+    raise ValueError(
+        f"{type(physics).__name__} does not state its image shape; call "
+        "as_operator(physics, in_shape=(C, H, W)), or hand the physics straight to solve"
+    )
+
+
+def as_operator(
+    thing: Any, *, in_shape: Sequence[int] | None = None, out_shape: Sequence[int] | None = None
+) -> LinearOperator:
+    """Wrap a dense or sparse matrix, a SciPy or PyLops operator, or deepinv linear physics.
+
+    ``in_shape`` and ``out_shape`` say which images the columns and rows stand for.
+
+    >>> as_operator(torch.ones(3, 4), in_shape=(2, 2))(torch.ones(2, 2))
+    tensor([4., 4., 4.])
+    """
+    if isinstance(thing, LinearOperator) or is_physics(thing):
+        operator = thing if isinstance(thing, LinearOperator) else physics_operator(thing, in_shape)
+        for name, asked in (("in_shape", in_shape), ("out_shape", out_shape)):
+            if asked is not None and tuple(asked) != getattr(operator, name):
+                raise ValueError(f"the operator's {name} is {getattr(operator, name)}, not {asked}")
+        return operator
+    if scipy.sparse.issparse(thing) or (
+        isinstance(thing, Tensor) and thing.layout != torch.strided
+    ):
+        return SparseOperator(thing, in_shape, out_shape)
+    if isinstance(thing, Tensor | np.ndarray):
+        return DenseOperator(as_tensor(thing, "the matrix"), in_shape, out_shape)
+    if hasattr(thing, "matvec") and hasattr(thing, "shape"):
+        return HostOperator(thing, in_shape, out_shape)
+    raise TypeError(
+        f"cannot use {type(thing).__name__} as an operator; pass a matrix, a SciPy or PyLops "
+        "operator or deepinv physics, or subclass LinearOperator"
+    )

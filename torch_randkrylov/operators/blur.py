@@ -1,0 +1,93 @@
+"""The blur operator."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._tensors import (
+    Shape,
+    as_shape,
+    as_tensor,
+    cast_like,
+    hold,
+    require_choice,
+    require_finite,
+    working_dtype,
+)
+from .base import PreparedOperator
+from .boundaries import BOUNDARIES
+from .convolution import FourierConvolution
+from .products import Map
+
+
+class Blur(PreparedOperator):
+    """True convolution with ``psf``, whose centre is at ``size // 2``.
+
+    Args:
+        psf: 2-D, applied to each channel, or 3-D, applied to a volume. Dimensions beyond those
+            of ``image_shape`` are a batch: ``(B, h, w)`` on ``(H, W)`` and ``(B, 1, h, w)`` on
+            ``(C, H, W)`` give one PSF per sample. It is used as given, not normalized.
+        image_shape: ``(H, W)``, ``(C, H, W)`` or ``(D, H, W)``.
+        boundary: what lies outside the image: ``"zero"``, ``"circular"``, ``"replicate"``,
+            ``"reflect"`` (without the edge pixel) or ``"symmetric"`` (with it). ``"valid"``
+            assumes nothing and returns only the pixels that the whole PSF sees.
+
+    >>> Blur(torch.ones(1, 3), (1, 4), boundary="zero")(torch.ones(1, 4)).round()
+    tensor([[2., 3., 3., 2.]])
+    """
+
+    psf: Tensor
+
+    def __init__(self, psf: Any, image_shape: Sequence[int], boundary: str = "symmetric") -> None:
+        require_choice(boundary, "boundary", BOUNDARIES)
+        psf = as_tensor(psf, "psf")
+        image = as_shape(image_shape, "image_shape")
+        if len(image) not in (2, 3):
+            raise ValueError(f"image_shape must be (H, W), (C, H, W) or (D, H, W), not {image}")
+        if psf.ndim < 2 or psf.numel() == 0:
+            raise ValueError(f"psf must have 2 or 3 dimensions, but has shape {tuple(psf.shape)}")
+        require_finite(psf, "psf")
+        kernel = (1, *psf.shape)[-len(image) :]
+        blurred = image
+        if boundary == "valid":
+            blurred = tuple(n - k + 1 for n, k in zip(image, kernel, strict=True))
+            if min(blurred) < 1:
+                raise ValueError(
+                    f'the psf {kernel} is larger than the image {image}, so boundary="valid" '
+                    "leaves no pixel"
+                )
+        super().__init__(image, blurred)
+        self.boundary = boundary
+        hold(self, "psf", psf)
+
+    @property
+    def batch_shape(self) -> Shape:
+        return tuple(self.psf.shape[: -len(self.in_shape)])
+
+    def extra_repr(self) -> str:
+        return f"psf={tuple(self.psf.shape)}, {super().extra_repr()}, boundary={self.boundary!r}"
+
+    def _blurred_shape(self) -> Shape:
+        """The dimensions of the image that the PSF spreads over."""
+        is_volume = len(self.in_shape) == 3 and self.psf.ndim > 2 and self.psf.shape[-3] > 1
+        return self.in_shape if is_volume else self.in_shape[-2:]
+
+    def _singular_value_sample(self) -> Tensor | None:
+        # Once the border hardly matters, they are distributed as the PSF's spectrum is.
+        image = self._blurred_shape()
+        kernel = self.psf.shape[-len(image) :]
+        pairs = list(zip(image, kernel, strict=True))
+        if not self._is_shared() or math.prod(image) < 256**2 or any(n < 6 * k for n, k in pairs):
+            return None
+        grid = [min(n, max(512 if len(image) == 2 else 64, 6 * k)) for n, k in pairs]
+        psf = self.psf.detach().to(working_dtype(self.psf.dtype))
+        return (torch.fft.fftn if psf.is_complex() else torch.fft.rfftn)(psf, s=grid).abs()
+
+    def _prepare(self, dtype: torch.dtype) -> tuple[Map, Map]:
+        # Nothing is cached between solves, so a changed PSF can never meet a stale spectrum.
+        psf = cast_like(self.psf, dtype)
+        plan = FourierConvolution(psf, self._blurred_shape(), self.boundary, dtype.is_complex)
+        return plan.forward, plan.adjoint

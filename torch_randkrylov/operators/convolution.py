@@ -1,0 +1,65 @@
+"""Convolution with a boundary condition, through the FFT."""
+
+import scipy.fft
+import torch
+from torch import Tensor
+
+from .._tensors import Shape
+from .boundaries import Canvas, window
+
+
+def margins(kernel: Shape) -> tuple[Shape, Shape]:
+    """How far a true convolution, centred at ``size // 2``, reaches before and after a pixel."""
+    return tuple(k - 1 - k // 2 for k in kernel), tuple(k // 2 for k in kernel)
+
+
+def _fast_length(length: int) -> int:
+    # Multiples of 16 with small prime factors vectorize best.
+    return length if length < 16 else 16 * scipy.fft.next_fast_len(-(-length // 16))
+
+
+class FourierConvolution:
+    """Convolves the last ``len(image)`` dimensions with ``psf``."""
+
+    def __init__(self, psf: Tensor, image: Shape, boundary: str, complex_data: bool) -> None:
+        self.dims = tuple(range(-len(image), 0))
+        self.complex_data = complex_data
+        kernel = tuple(psf.shape[-len(image) :])
+        pairs = list(zip(image, kernel, strict=True))
+        none = (0,) * len(image)
+        before, after = margins(kernel)
+        centre = after
+        output, output_start = image, before
+        if boundary == "valid":
+            output = tuple(n - k + 1 for n, k in pairs)
+            before = after = none
+        if boundary == "circular" and all(k <= n for n, k in pairs):
+            self.shape = image
+            before = after = output_start = none
+        else:
+            reach = zip(before, image, after, strict=True)
+            self.shape = tuple(_fast_length(a + n + b) for a, n, b in reach)
+        self.source = Canvas(image, before, after, self.shape, boundary, psf.device)
+        self.target = Canvas(output, output_start, none, self.shape, "zero", psf.device)
+        placed = psf.new_zeros(*psf.shape[: -len(image)], *self.shape)
+        placed[window(none, kernel)] = psf
+        self.spectrum = self._transform(placed.roll([-c for c in centre], self.dims))
+        self.conjugate = self.spectrum.conj().resolve_conj()
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.target.fold(self._filter(self._transform(self.source.extend(x)), self.spectrum))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.source.fold(
+            self._filter(self._transform(self.target.extend(y)), self.conjugate)
+        )
+
+    def _transform(self, grid: Tensor) -> Tensor:
+        return (torch.fft.fftn if self.complex_data else torch.fft.rfftn)(grid, dim=self.dims)
+
+    def _filter(self, modes: Tensor, spectrum: Tensor) -> Tensor:
+        fits = modes.shape[-spectrum.ndim :] == spectrum.shape
+        modes = modes.mul_(spectrum) if fits and not torch.is_grad_enabled() else modes * spectrum
+        if self.complex_data:
+            return torch.fft.ifftn(modes, dim=self.dims)
+        return torch.fft.irfftn(modes, s=self.shape, dim=self.dims)

@@ -1,0 +1,57 @@
+"""Finite differences, with no difference taken across the image's border."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._tensors import as_shape
+from .base import PreparedOperator
+from .products import Map
+
+
+class Gradient(PreparedOperator):
+    """Forward differences along the last ``dims`` dimensions, stacked in front of the image."""
+
+    def __init__(self, shape: Sequence[int], dims: int) -> None:
+        shape = as_shape(shape, "shape")
+        if not 1 <= dims <= len(shape):
+            raise ValueError(f"cannot take differences along {dims} dimensions of shape {shape}")
+        super().__init__(shape, (dims, *shape))
+        self.dims = range(-dims, 0)
+
+    def _differences(self, x: Tensor) -> Tensor:
+        result = x.new_empty(*x.shape[: -len(self.in_shape)], *self.out_shape)
+        for number, dim in enumerate(self.dims):
+            part, inner = result.select(-len(self.out_shape), number), x.shape[dim] - 1
+            part.narrow(dim, inner, 1).zero_()
+            part.narrow(dim, 0, inner).copy_(x.narrow(dim, 1, inner)).sub_(x.narrow(dim, 0, inner))
+        return result
+
+    def _negative_divergence(self, y: Tensor) -> Tensor:
+        result = y.new_zeros(*y.shape[: -len(self.out_shape)], *self.in_shape)
+        for number, dim in enumerate(self.dims):
+            inner = y.shape[dim] - 1
+            part = y.select(-len(self.out_shape), number).narrow(dim, 0, inner)
+            result.narrow(dim, 1, inner).add_(part)
+            result.narrow(dim, 0, inner).sub_(part)
+        return result
+
+    def _prepare(self, dtype: torch.dtype) -> tuple[Map, Map]:
+        return self._differences, self._negative_divergence
+
+
+class Laplacian(PreparedOperator):
+    """Second differences, summed over the last ``dims`` dimensions."""
+
+    def __init__(self, shape: Sequence[int], dims: int) -> None:
+        super().__init__(shape)
+        self.gradient = Gradient(shape, dims)
+
+    def _prepare(self, dtype: torch.dtype) -> tuple[Map, Map]:
+        differences, adjoint = self.gradient._prepare(dtype)
+
+        def apply(x: Tensor) -> Tensor:
+            return -adjoint(differences(x))
+
+        return apply, apply

@@ -1,0 +1,262 @@
+"""Sparse matrices as operators."""
+
+import contextlib
+import copy
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor, nn
+
+from .._tensors import Shape, as_shape, as_tensor, has_values, require_finite
+from .base import PreparedOperator, tensors_of
+from .products import Map
+
+_SPOT_CHECKS = 256
+_SAVED = ("row_starts", "columns", "values", "matrix")
+_DERIVED = ("column_starts", "rows", "transposed_order")
+
+
+def matrix_shapes(
+    size: Sequence[int], in_shape: Sequence[int] | None, out_shape: Sequence[int] | None
+) -> tuple[Shape, Shape]:
+    """Check the shapes that a matrix's columns and rows are to be read as."""
+    if len(size) != 2:
+        raise ValueError(f"the matrix must have 2 dimensions, but has shape {tuple(size)}")
+
+    def fitted(shape: Sequence[int] | None, name: str, count: int, unit: str) -> Shape:
+        result = as_shape(count if shape is None else shape, name)
+        if math.prod(result) != count:
+            raise ValueError(
+                f"{name} {result} has {math.prod(result)} entries but the matrix has {count} {unit}"
+            )
+        return result
+
+    return (
+        fitted(in_shape, "in_shape", size[1], "columns"),
+        fitted(out_shape, "out_shape", size[0], "rows"),
+    )
+
+
+def _csr(starts: Tensor, indices: Tensor, values: Tensor, columns: int) -> Tensor:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse (CSR|invariant)")
+        size = (len(starts) - 1, columns)
+        return torch.sparse_csr_tensor(starts, indices, values, size, check_invariants=False)
+
+
+def _multiply(matrix: Tensor, vectors: Tensor) -> Tensor:
+    if len(vectors) == 1:
+        return (matrix @ vectors[0].resolve_conj().contiguous())[None]
+    return (matrix @ vectors.T.resolve_conj().contiguous()).T
+
+
+class _Product(torch.autograd.Function):
+    """A x or Aᴴx, with a gradient for the stored values that is never made dense."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, x: Tensor, values: Tensor | None, pair: tuple[Tensor, Tensor], adjoint: bool
+    ) -> Tensor:
+        ctx.pair, ctx.adjoint = pair, adjoint
+        ctx.save_for_backward(None if values is None else x, values)
+        return _multiply(pair[adjoint], x)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        x, values = ctx.saved_tensors
+        grad_x = grad_values = None
+        if ctx.needs_input_grad[0]:
+            grad_x = _Product.apply(grad, values, ctx.pair, not ctx.adjoint)
+        if ctx.needs_input_grad[1]:
+            left, right = (x, grad) if ctx.adjoint else (grad, x)
+            factors = left.T.resolve_conj(), right.conj().resolve_conj()
+            grad_values = torch.sparse.sampled_addmm(ctx.pair[0], *factors, beta=0).values()
+        return grad_x, grad_values, None, None
+
+
+def _csr_parts(matrix: Any) -> tuple[Tensor, Tensor, Tensor]:
+    """Row starts, column indices and values, sorted and free of duplicates."""
+    if scipy.sparse.issparse(matrix):
+        if matrix.format in ("csr", "csc", "bsr"):
+            # On a shallow copy, since the check may replace the index arrays.
+            try:
+                copy.copy(matrix).check_format(full_check=True)
+            except ValueError as error:
+                raise ValueError(f"the sparse matrix has invalid indices: {error}") from None
+        rows = matrix.tocsr(copy=True)
+        rows.sum_duplicates()
+        data = rows.data if rows.dtype.kind in "fc" else rows.data.astype(np.float64)
+        return torch.from_numpy(rows.indptr), torch.from_numpy(rows.indices), torch.from_numpy(data)
+    if matrix.layout == torch.sparse_csr:
+        starts, indices, values = matrix.crow_indices(), matrix.col_indices(), matrix.values()
+    else:
+        entries = matrix.to_sparse_coo().coalesce()
+        (row, indices), values = entries.indices(), entries.values()
+        starts = torch.searchsorted(row, torch.arange(len(matrix) + 1, device=row.device))
+    values = as_tensor(values, "matrix")
+    return starts.clone(), indices.clone(), values if values.requires_grad else values.clone()
+
+
+class SparseOperator(PreparedOperator):
+    """A torch or SciPy sparse matrix, acting on images flattened row by row.
+
+    It is held as CSR with 32-bit indices where they fit, beside a stored transpose.
+    Gradients reach a torch matrix that requires them. With ``learn_values=True`` the nonzero
+    values are the parameter ``values``; ``with_values`` takes them from a network.
+    """
+
+    row_starts: Tensor
+    columns: Tensor
+    values: Tensor
+    matrix: Tensor
+    column_starts: Tensor
+    rows: Tensor
+    transposed_order: Tensor
+    _cache: tuple[Any, tuple[Tensor, Tensor]] | None
+
+    def __init__(
+        self,
+        matrix: Any,
+        in_shape: Sequence[int] | None = None,
+        out_shape: Sequence[int] | None = None,
+        *,
+        learn_values: bool = False,
+    ) -> None:
+        is_torch = isinstance(matrix, Tensor) and matrix.layout != torch.strided
+        if not (is_torch or scipy.sparse.issparse(matrix)):
+            raise TypeError(
+                f"SparseOperator takes a torch or SciPy sparse matrix, not {type(matrix)}; "
+                "as_operator takes dense ones too"
+            )
+        super().__init__(*matrix_shapes(matrix.shape, in_shape, out_shape))
+        starts, columns, values = _csr_parts(matrix)
+        require_finite(values, "the matrix")
+        # 32-bit indices make the products several times faster.
+        index_type = torch.int32 if max(len(values), *matrix.shape) < 2**31 else torch.int64
+        _check_pattern(starts, columns, matrix.shape[1])
+        self.row_starts, self.columns = starts.to(index_type), columns.to(index_type)
+        if learn_values:
+            self.values = nn.Parameter(values.detach().clone())
+        elif is_torch and matrix.is_leaf and matrix.requires_grad:
+            self.matrix = matrix
+        else:
+            self.values = values
+        self._transpose_pattern()
+
+    def with_values(self, values: Tensor) -> Self:
+        """An operator with the same pattern and these values, given in CSR order."""
+        if values.shape != self.columns.shape:
+            raise ValueError(
+                f"values has shape {tuple(values.shape)} but the matrix stores "
+                f"{len(self.columns)} entries"
+            )
+        self._check_device(values, "values")
+        require_finite(values, "values")
+        twin = copy.copy(self)
+        twin._parameters = {}
+        vars(twin).pop("matrix", None)
+        twin.values = values
+        return twin
+
+    def to_scipy(self) -> Any:
+        """A copy of the matrix as a SciPy CSR array."""
+        parts = (self._stored_values().detach(), self.columns, self.row_starts)
+        shape = math.prod(self.out_shape), math.prod(self.in_shape)
+        return scipy.sparse.csr_array(tuple(p.cpu().numpy() for p in parts), shape, copy=True)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_cache": None}
+
+    @contextlib.contextmanager
+    def _as_buffers(self, names: tuple[str, ...]) -> Iterator[None]:
+        """Let ``nn.Module`` move, save or load these tensors.
+
+        They are not buffers otherwise: DistributedDataParallel would broadcast them at each step.
+        """
+        own = [name for name in names if name in vars(self)]
+        self._buffers = {**self._buffers, **{name: vars(self).pop(name) for name in own}}
+        try:
+            yield
+        finally:
+            vars(self).update({name: self._buffers.pop(name) for name in own})
+
+    def _apply(self, *args: Any, **kwargs: Any) -> Self:
+        self._cache = None
+        with self._as_buffers(_SAVED + _DERIVED):
+            return super()._apply(*args, **kwargs)
+
+    def _save_to_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        with self._as_buffers(_SAVED):
+            super()._save_to_state_dict(*args, **kwargs)
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        with self._as_buffers(_SAVED):
+            super()._load_from_state_dict(*args, **kwargs)
+        _check_pattern(self.row_starts, self.columns, math.prod(self.in_shape))
+        self._transpose_pattern()
+
+    def _transpose_pattern(self) -> None:
+        starts, columns = self.row_starts.cpu().numpy(), self.columns.cpu().numpy()
+        order = np.arange(len(columns), dtype=columns.dtype)
+        shape = len(starts) - 1, math.prod(self.in_shape)
+        transposed = scipy.sparse.csr_array((order, columns, starts), shape).tocsc()
+        parts = transposed.indptr, transposed.indices, transposed.data
+        for name, part in zip(_DERIVED, parts, strict=True):
+            setattr(self, name, torch.from_numpy(part).to(self.columns))
+        self._cache = None
+
+    def _stored_values(self) -> Tensor:
+        if hasattr(self, "values"):
+            return self.values
+        is_csr = self.matrix.layout == torch.sparse_csr
+        return (self.matrix if is_csr else self.matrix.to_sparse_coo().coalesce()).values()
+
+    def _matrices(self, values: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        """The matrix and its adjoint, kept between calls while the values stay as they are."""
+        key = None
+        if not values.requires_grad and has_values(values):
+            # Writes through .data leave the version alone, so a sample of values is compared too.
+            sample = values[:: len(values) // _SPOT_CHECKS + 1].tolist()
+            version = None if values.is_inference() else values._version
+            key = (values.data_ptr(), version, values.device, dtype, sample)
+            if self._cache is not None and self._cache[0] == key:
+                return self._cache[1]
+        cast = values.detach().to(dtype)
+        transposed = cast.index_select(0, self.transposed_order).conj().resolve_conj()
+        pair = (
+            _csr(self.row_starts, self.columns, cast, math.prod(self.in_shape)),
+            _csr(self.column_starts, self.rows, transposed, math.prod(self.out_shape)),
+        )
+        self._cache = None if key is None else (key, pair)
+        return pair
+
+    def _own_tensors(self) -> Iterator[Tensor]:
+        return tensors_of(self)
+
+    def _prepare(self, dtype: torch.dtype) -> tuple[Map, Map]:
+        values = self._stored_values()
+        pair = self._matrices(values, dtype)
+        learned = values.to(dtype) if values.requires_grad else None
+
+        def product(source: Shape, target: Shape, adjoint: bool) -> Map:
+            def apply(x: Tensor) -> Tensor:
+                image = _Product.apply(x.reshape(-1, math.prod(source)), learned, pair, adjoint)
+                return image.reshape(*x.shape[: -len(source)], *target)
+
+            return apply
+
+        shapes = self.in_shape, self.out_shape
+        return product(*shapes, adjoint=False), product(*shapes[::-1], adjoint=True)
+
+
+def _check_pattern(starts: Tensor, columns: Tensor, width: int) -> None:
+    # The sparse kernels trust their indices: a wrong one would read foreign memory.
+    if len(columns) and not 0 <= int(columns.min()) <= int(columns.max()) < width:
+        raise ValueError(f"the sparse matrix has column indices outside 0…{width - 1}")
+    if starts[0] != 0 or starts[-1] != len(columns) or (starts.diff() < 0).any():
+        raise ValueError("the sparse matrix has row indices out of range or out of order")

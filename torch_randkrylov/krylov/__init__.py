@@ -1,0 +1,1 @@
+"""Krylov processes: bases, their orthogonalization and the small factors."""

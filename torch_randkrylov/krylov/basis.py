@@ -1,0 +1,86 @@
+"""Storage for a growing batch of Krylov bases."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+CHUNK = 16
+# Entries recombined at once by ``transform``, which bounds its scratch memory.
+_TRANSFORM_ENTRIES = 1 << 20
+
+
+class Basis:
+    """Vectors ``(batch, length)``, allocated a chunk at a time as the steps are taken."""
+
+    def __init__(self, batch: int, length: int, like: Tensor, capacity: int) -> None:
+        self.batch, self.length, self.capacity = batch, length, capacity
+        self.like = like.new_empty(0)
+        self.chunks: list[Tensor] = []
+        self.count = 0
+
+    def __getitem__(self, index: int) -> Tensor:
+        return next(self.blocks(index, index + 1))[1][:, 0]
+
+    def append(self) -> Tensor:
+        """Return the next vector's memory, to be filled by the caller."""
+        if self.count == sum(map(len, self.chunks)):
+            size = min(CHUNK, max(self.capacity - self.count, 1))
+            self.chunks.append(self.like.new_empty(size, self.batch, self.length))
+        self.count += 1
+        return self[self.count - 1]
+
+    def blocks(self, start: int = 0, stop: int | None = None) -> Iterator[tuple[int, Tensor]]:
+        """Views ``(batch, vectors, length)`` that cover a range, each with its first index."""
+        stop = self.count if stop is None else stop
+        offset = 0
+        for chunk in self.chunks:
+            low, high = max(start, offset), min(stop, offset + len(chunk))
+            if low < high:
+                yield low, chunk[low - offset : high - offset].transpose(0, 1)
+            offset += len(chunk)
+
+    def dots(self, vector: Tensor, start: int = 0, stop: int | None = None) -> Tensor:
+        """Qᴴ vector, over this process's entries."""
+        row = vector.conj_physical()[:, None]
+        parts = [torch.bmm(row, block.mT)[:, 0] for _, block in self.blocks(start, stop)]
+        return torch.cat([vector[:, :0], *parts], 1).conj_physical()
+
+    def add_to(self, vector: Tensor, weights: Tensor, start: int = 0) -> Tensor:
+        """vector += Q weights, with the vectors from ``start`` on."""
+        row = vector[:, None]
+        for first, block in self.blocks(start, start + weights.shape[1]):
+            row.baddbmm_(weights[:, None, first - start :][..., : block.shape[1]], block)
+        return vector
+
+    def combine(self, weights: Tensor) -> Tensor:
+        return self.add_to(self.like.new_zeros(self.batch, self.length), weights.to(self.like))
+
+    def gram(self, start: int) -> Tensor:
+        """The columns of QᴴQ from ``start`` on; only the upper triangle is filled."""
+        columns = self.like.new_zeros(self.batch, self.count, self.count - start)
+        for first, new in self.blocks(start):
+            span = slice(first - start, first - start + new.shape[1])
+            for row, old in self.blocks(0, first + new.shape[1]):
+                columns[:, row : row + old.shape[1], span] = torch.bmm(new, old.mH).mT
+        return columns
+
+    def transform(self, mixing: Tensor) -> None:
+        """Replace Q by Q mixing, in place; ``mixing`` is ``(batch, count, new count)``."""
+        rows = mixing.mT.to(self.like).resolve_conj().contiguous()
+        kept = rows.shape[1]
+        width = max(1024, _TRANSFORM_ENTRIES // (self.batch * kept))
+        for left in range(0, self.length, width):
+            span = slice(left, left + width)
+            (_, block), *others = self.blocks()
+            mixed = torch.bmm(rows[..., : block.shape[1]], block[..., span])
+            for first, block in others:
+                mixed.baddbmm_(rows[..., first : first + block.shape[1]], block[..., span])
+            for first, block in self.blocks(0, kept):
+                block[..., span] = mixed[:, first : first + block.shape[1]]
+        self.count = kept
+
+    def erase(self, sample: int | np.integer, start: int) -> None:
+        for _, block in self.blocks(start):
+            block[sample] = 0

@@ -1,0 +1,328 @@
+"""Randomized Golub-Kahan and Arnoldi, advanced a block of steps at a time."""
+
+import functools
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..operators.products import Products, Space
+from ..sketches.selection import SketchSource
+from .factors import (
+    Factors,
+    cholesky_of,
+    column_norms,
+    first_true,
+    identity,
+    in_new_bases,
+    triangular_inverse,
+)
+from .side import PARTIAL_READINGS, Side
+from .sketched import nonzero
+
+POLICIES = ("adaptive", "sketched", "full", "none")
+
+# In units of the dtype's epsilon: a new vector this small against ‖A‖ is rounding error,
+_BREAKDOWN = 20
+# and a basis this close to orthonormal needs no Gram matrix.
+_DRIFT = 1000
+# The short recurrence ends once a vector leans this far into the earlier ones.
+_LEAN = 0.03
+# Limits on column norms of a triangular factor and its inverse. Past the first the basis is too
+# ill-conditioned for the exact finish; past the second the sketched metric has collapsed.
+_WORST_BASIS = 10
+_WORST_METRIC = 100
+
+_UNLIMITED = 2**62
+
+
+class KrylovProcess:
+    """Builds A V = U M and AᴴU = V T from ``b``, or with ``arnoldi`` A V = V M.
+
+    The steps of a block run on the device without a read-back. The host then checks them, and
+    if the basis has degraded, repeats them with the next stronger way to orthogonalize:
+    short recurrence, sketched pass, full pass. So a bad sketch costs time and not accuracy.
+    """
+
+    def __init__(
+        self,
+        products: Products,
+        b: Tensor,
+        *,
+        max_steps: int,
+        policy: str = "none",
+        arnoldi: bool = False,
+        exact: bool = True,
+        sketches: tuple[SketchSource, SketchSource] | None = None,
+        store_image_basis: bool = True,
+    ) -> None:
+        self.products, self.policy, self.arnoldi = products, policy, arnoldi
+        self.eps = torch.finfo(b.dtype).eps
+        self.method = {"adaptive": "sketched" if arnoldi else "short", "none": "short"}.get(
+            policy, policy
+        )
+        self.in_sketched_metric = not exact and policy in ("adaptive", "sketched")
+        self._b = b
+        # Scaled, so that sums of squares neither overflow nor vanish.
+        largest = torch.view_as_real(b).flatten(1) if b.is_complex() else b
+        largest = torch.maximum(largest.amax(1), -largest.amin(1))
+        self._scale = nonzero(products.codomain.largest(largest))
+        sources = sketches or (SketchSource("auto", None, 0),) * 2
+
+        def side(space: Space, source: SketchSource, stored: bool) -> Side:
+            draw = functools.partial(source.build, space, max_steps, b.device)
+            return Side(space, b, max_steps + 1 if stored else None, draw)
+
+        self.v = side(products.domain, sources[1], store_image_basis)
+        self.u = self.v if arnoldi else side(products.codomain, sources[0], policy != "none")
+        self.sides = [self.v] if arnoldi else [self.u, self.v]
+        for each in self.sides:
+            if self.method == "sketched":
+                each.track_gram()
+            elif policy == "adaptive":
+                each.watch_drift()
+            if self.in_sketched_metric:
+                each.track_sketched_gram()
+
+        self.running = np.ones(len(b), bool)
+        # The step at which each sample ended, by breakdown, by its sketch or by ``stop``.
+        self.ends = np.full(len(b), _UNLIMITED)
+        self.sketch_failed = np.zeros(len(b), bool)
+        self.distortion = np.ones(len(b))
+        self._valid = np.full((len(self.sides), len(b)), _UNLIMITED)
+        self._rows: Tensor | None = None
+        self._alpha: Tensor | None = None
+        self._factors: Factors | None = None
+
+    @property
+    def steps(self) -> int:
+        return self.v.count - 1
+
+    def step(self) -> None:
+        """Add one vector to each basis, on the device."""
+        if self.v.count == 0:
+            image = self._b / self._scale[:, None]
+        else:
+            image = self.products.forward(self.v.last, self._rows)
+        beta = self.u.push(image, self.method, self._alpha)
+        if not self.arnoldi:
+            image = self.products.adjoint(self.u.last, self._rows)
+            self._alpha = self.v.push(image, self.method, beta if self.v.count else None)
+
+    def advance(self, steps: int) -> None:
+        """Go on until ``steps`` checked steps stand, or no sample is running."""
+        while self.steps < steps and self.running.any():
+            start = self.v.count
+            while self.steps < steps:
+                self.step()
+            self._check_block(start)
+
+    def stop(self, samples: np.ndarray, steps: int | np.ndarray) -> None:
+        """End these samples; their operator products are skipped from here on."""
+        if len(samples):
+            self.running[samples] = False
+            self.ends[samples] = steps
+            self._valid[:, samples] = np.minimum(self._valid[:, samples], self.ends[samples] + 1)
+            self._rows = torch.from_numpy(np.flatnonzero(self.running)).to(self._b.device)
+
+    def _read_back(self) -> None:
+        found = {(side, k): v for side in self.sides for k, v in side.readings().items()}
+        keys = sorted(found, key=lambda key: key[1] not in PARTIAL_READINGS)
+        parts = [found[key].flatten(1) for key in keys]
+        if partial := sum(name in PARTIAL_READINGS for _, name in keys):
+            parts[:partial] = [self.v.space.total(torch.cat(parts[:partial], 1))]
+        joined = torch.cat([*parts, self._scale[:, None]], 1).cpu().to(self.v.coefficients)
+        self._host_scale = joined[:, -1].real
+        pieces = joined[:, :-1].split([found[key][0].numel() for key in keys], 1)
+        host = {
+            key: piece.reshape(found[key].shape) for key, piece in zip(keys, pieces, strict=True)
+        }
+        for side in self.sides:
+            side.absorb({name: value for (owner, name), value in host.items() if owner is side})
+        self._factors = None
+
+    def _check_block(self, start: int) -> None:
+        self._read_back()
+        valid = self._columns_before_breakdown(start)
+        if self._has_drifted(valid):
+            for side in self.sides:
+                side.track_gram()
+            self._read_back()
+        sound, lean = self._sound_columns(valid)
+        if sound < self.v.count:
+            self._repeat_from(sound)
+        elif self.method == "short" and lean > _LEAN:
+            self.method = "sketched"
+        self._end_samples(valid)
+        for side, counts in zip(self.sides, self._valid, strict=True):
+            # What follows a breakdown is normalized rounding error, which may overflow.
+            for sample in np.flatnonzero(counts < side.count) if self.policy != "none" else ():
+                side.basis.erase(sample, max(start, int(counts[sample])))
+
+    def _columns_before_breakdown(self, start: int) -> np.ndarray:
+        """For each side and sample, how many vectors precede the first that vanished."""
+        count = self.v.count
+        # Columns of the size of ‖A‖, in the order in which they were made.
+        reach = torch.stack([column_norms(s.coefficients.triu(1)) for s in self.sides], 2)
+        lengths = torch.stack([self._new_lengths(side) for side in self.sides], 2).flatten(1)
+        earlier = lengths.roll(1, 1)
+        earlier[:, :2] = 0
+        norm_of_a = torch.maximum(reach.flatten(1), earlier).cummax(1).values
+        vanished = (lengths <= _BREAKDOWN * self.eps * norm_of_a) & norm_of_a.isfinite()
+        # Only after a full pass is a vector beyond the space's dimension sure to be nothing.
+        if self.method == "full":
+            for number, side in enumerate(self.sides):
+                vanished[:, len(self.sides) * side.space.dimension + number :] = True
+        vanished[:, : len(self.sides) * start] = False
+        position = first_true(vanished).numpy()
+        numbers = np.arange(len(self.sides))[:, None]
+        found = (position + len(self.sides) - 1 - numbers) // len(self.sides)
+        return np.where(self.running, found, np.minimum(self._valid, count))
+
+    def _new_lengths(self, side: Side) -> Tensor:
+        lengths = side.coefficients.diagonal(dim1=1, dim2=2).abs()
+        if side.gram is None:
+            return lengths
+        return lengths * side.gram.diagonal(dim1=1, dim2=2).real.sqrt()
+
+    def _has_drifted(self, valid: np.ndarray) -> bool:
+        index = np.arange(self.v.count)
+        return any(
+            (~(side.drift.numpy() <= _DRIFT * self.eps) & (index < counts[:, None]))[
+                self.running
+            ].any()
+            for side, counts in zip(self.sides, valid, strict=True)
+            if side.drift is not None
+        )
+
+    def _sound_columns(self, valid: np.ndarray) -> tuple[int, float]:
+        """How many vectors are good in every running sample, and how far the worst one leans."""
+        sound, lean = self.v.count, 0.0
+        for side, counts in zip(self.sides, valid, strict=True):
+            usable = first_true(~side.coefficients.isfinite().all(1))
+            if side.gram is not None:
+                factor, factored = cholesky_of(side.gram, torch.from_numpy(counts))
+                skewed = first_true(_stretch(factor) > _WORST_BASIS)
+                usable = torch.minimum(usable, torch.minimum(factored, skewed))
+                lean = max(lean, column_norms(factor.triu(1)).numpy()[self.running].max())
+            degraded = self.running & (usable.numpy() < counts)
+            sound = int(usable.numpy()[degraded].min(initial=sound))
+        return sound, lean
+
+    def _repeat_from(self, count: int) -> None:
+        if self.method == "full" or self.policy == "none":
+            raise FloatingPointError(
+                f"the operator returned NaN or infinity at step {count}; check its values, "
+                "or scale it if they are near the limits of the dtype"
+            )
+        for side in self.sides:
+            side.truncate(count)
+        self._alpha = None
+        if self.method == "short":
+            self.method = "sketched"
+        else:
+            self.orthonormalize()
+            self.method = "full"
+
+    def _end_samples(self, valid: np.ndarray) -> None:
+        count = self.v.count
+        valid = np.minimum(valid, count)
+        if self.in_sketched_metric and count:
+            resolved = self._columns_resolved(valid)
+            failed = np.flatnonzero(self.running & (resolved < count))
+            self.sketch_failed[failed] = True
+            self._valid[:, failed] = resolved[failed]
+            self.stop(failed, np.maximum(resolved[failed] - 1, 0))
+        broken = np.flatnonzero(self.running & (valid[-1] < count))
+        self._valid[:, broken] = valid[:, broken]
+        self.stop(broken, valid[-1, broken])
+
+    def _columns_resolved(self, valid: np.ndarray) -> np.ndarray:
+        """How many vectors the sketches still tell apart."""
+        resolved = np.full(len(self.running), self.v.count)
+        for side, counts in zip(self.sides, valid, strict=True):
+            assert side.sketched_gram is not None
+            factor, factored = cholesky_of(side.sketched_gram, torch.from_numpy(counts))
+            stretch = _stretch(in_new_bases(factor, None, self._triangle(side, "gram", factored)))
+            usable = torch.minimum(factored, first_true(stretch > _WORST_METRIC)).numpy()
+            resolved = np.where(usable < counts, np.minimum(resolved, usable), resolved)
+            worst = stretch.numpy().max(1)
+            self.distortion[self.running] = np.maximum(self.distortion, worst)[self.running]
+        return resolved
+
+    def _triangle(self, side: Side, name: str, counts: Tensor | None = None) -> Tensor | None:
+        gram = getattr(side, name)
+        if gram is None:
+            return None
+        if counts is None:
+            counts = torch.from_numpy(self._valid[self.sides.index(side)])
+        return cholesky_of(gram, counts)[0]
+
+    def _coefficients(self, side: Side) -> Tensor:
+        """A side's triangular matrix without what lies beyond each sample's end."""
+        counts = self._valid[self.sides.index(side)]
+        if (counts >= side.count).all():
+            return side.coefficients
+        index = torch.arange(side.count, device="cpu")
+        limit = torch.from_numpy(counts)[:, None, None]
+        return torch.where(
+            (index[:, None] < limit) & (index <= limit), side.coefficients, 0
+        ).nan_to_num()
+
+    def _in_bases(self, u: Tensor | None, v: Tensor | None) -> tuple[Tensor, Tensor, Tensor | None]:
+        """The first column [β, 0, …], M and T after the bases are multiplied by u⁻¹ and v⁻¹."""
+        joined = in_new_bases(self._coefficients(self.u), u, None)
+        T = None if self.arnoldi else in_new_bases(self._coefficients(self.v), v, u)
+        return joined[..., :1], in_new_bases(joined[..., 1:], None, v), T
+
+    def factors(self) -> Factors:
+        """The exact finish: the factorization in orthonormal bases, from the Gram matrices."""
+        if self._factors is None:
+            true_u, true_v = (self._triangle(side, "gram") for side in (self.u, self.v))
+            u, v, conversions = true_u, true_v, []
+            if self.in_sketched_metric:
+                u, v = (self._triangle(side, "sketched_gram") for side in (self.u, self.v))
+                unit = identity(self.v.count, self.v.coefficients).expand_as(self.v.coefficients)
+                conversions = [in_new_bases(unit, true_u, u), in_new_bases(unit, true_v, v)]
+            first, M, T = self._in_bases(u, v)
+            beta = first[:, 0, 0].real * self._host_scale
+            self._factors = Factors(M, T, beta, v, u, true_v, *conversions)
+        return self._factors
+
+    def orthonormalize(self) -> None:
+        """Make the stored bases orthonormal, in place. ``factors`` describes the same spaces."""
+        if self.v.gram is not None and self.v.count:
+            triangles = {side: self._triangle(side, "gram") for side in self.sides}
+            first, M, T = self._in_bases(triangles[self.u], triangles[self.v])
+            self.u.coefficients = torch.cat([first, M], 2)
+            if T is not None:
+                self.v.coefficients = T
+            for side, triangle in triangles.items():
+                assert triangle is not None
+                counts = self._valid[self.sides.index(side)]
+                for sample in np.flatnonzero(counts < side.count):
+                    side.basis.erase(sample, int(counts[sample]))
+                inverse = triangular_inverse(triangle)
+                side.basis.transform(inverse)
+                if (metric := self._triangle(side, "sketched_gram")) is not None:
+                    assert side.sketches is not None
+                    side.sketched_gram = (metric @ inverse).mH @ (metric @ inverse)
+                    side.sketches = inverse.mT.to(side.sketches) @ side.sketches[:, : side.count]
+        for side in self.sides:
+            side.gram = side.checksum = side.drift = None
+        self._factors = None
+
+    def recurrence(self) -> tuple[Tensor, Tensor]:
+        """H and γ with K V = V H and γ v₁ = the start, where K is AᴴA, or A for Arnoldi.
+
+        They refer to the vectors as stored.
+        """
+        first, M, T = self._in_bases(None, None)
+        start = first[:, 0, 0] * self._host_scale
+        return (M, start) if T is None else (T @ M, start * T[:, 0, 0])
+
+
+def _stretch(triangle: Tensor) -> Tensor:
+    """How much each leading block lengthens or shortens its last direction; NaN counts as ∞."""
+    both = torch.maximum(column_norms(triangle), column_norms(triangular_inverse(triangle)))
+    return both.nan_to_num(torch.inf)

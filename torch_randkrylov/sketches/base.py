@@ -1,0 +1,41 @@
+"""The base class of the built-in sketches."""
+
+import torch
+from torch import Tensor, nn
+
+from .._tensors import as_count, as_tensor, leading_shape, require_same_device, working_dtype
+
+
+class Sketch(nn.Module):
+    """A real random map from ``(..., n)`` to ``(..., size)`` that keeps norms in expectation.
+
+    It is drawn on the host from ``seed``, so every device gets the same one.
+    """
+
+    def __init__(self, n: int, size: int) -> None:
+        super().__init__()
+        self.n, self.size = as_count(n, "n"), as_count(size, "size")
+
+    def forward(self, v: Tensor) -> Tensor:
+        v = as_tensor(v, "v")
+        leading_shape(v, (self.n,), "v", "the sketch's length")
+        require_same_device(v, "v", next(self.buffers()).device, "the sketch")
+        v = v.to(working_dtype(v.dtype))
+        if v.is_complex():
+            return torch.complex(*self._sketch_real(torch.stack([v.real, v.imag])))
+        return self._sketch_real(v)
+
+    def extra_repr(self) -> str:
+        return f"n={self.n}, size={self.size}"
+
+    def _sketch_real(self, v: Tensor) -> Tensor:
+        raise NotImplementedError
+
+
+def generator_for(seed: int) -> torch.Generator:
+    return torch.Generator().manual_seed(as_count(seed, "seed", least=0))
+
+
+def random_signs(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
+    bits = torch.randint(2, shape, generator=generator, dtype=torch.int8, device="cpu")
+    return bits.mul_(2).sub_(1).to(torch.get_default_dtype())

@@ -1,0 +1,1 @@
+"""The projected problem and the rules that choose λ on it."""

@@ -1,0 +1,1 @@
+"""Backward passes of a solve: through the steps taken, or through its optimality."""

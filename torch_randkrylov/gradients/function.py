@@ -1,0 +1,170 @@
+"""Attaches a finished solve to the autograd graph.
+
+With t the solution of the transposed optimality system for the upstream gradient, every input's
+gradient is that of tᴴ(c − (P + λ²)x) at fixed t and x. The implicit mode solves for t in the whole
+space. The unrolled mode solves for it in the Krylov space, and adds the motion of that space.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from .._tensors import Shape, full_precision
+from ..krylov.basis import Basis
+from ..operators.base import products_of
+from ..operators.products import Products, inner
+from .implicit import conjugate_gradients, warn_unless_converged
+from .objective import Conditions
+from .sources import OperatorSources, Totals
+from .unrolled import Tape, backward_through_basis
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """All that the backward pass needs beside the saved tensors."""
+
+    sources: OperatorSources
+    batch: Shape
+    # The samples that get the implicit gradient, and the conditions and step limits for it.
+    is_implicit: np.ndarray
+    converged: Conditions
+    limits: np.ndarray
+    tol: float
+    may_be_singular: bool
+    tape: Tape | None
+    projected: Conditions
+    # With the discrepancy principle, the samples whose λ follows the data.
+    follows_data: np.ndarray | None
+
+
+class _Backward:
+    def __init__(self, recipe: Recipe, saved: tuple[Tensor, ...], needs: tuple[bool, ...]) -> None:
+        self.recipe = recipe
+        x, lam, b, control = (tensor.detach() for tensor in saved[:4])
+        self.x, self.b = x, b.requires_grad_(needs[0])
+        self.control = control.requires_grad_(needs[1])
+        self.lam = lam.to(x.real).requires_grad_(needs[1] and recipe.follows_data is None)
+        self.totals = Totals([self.b, self.lam, self.control, *recipe.sources.leaves])
+        with torch.enable_grad():
+            self.A: Products = products_of(recipe.sources.twin, recipe.batch, x.dtype)
+
+    def _mask(self, samples: np.ndarray) -> Tensor:
+        return torch.from_numpy(samples).to(self.x.device)
+
+    def _differentiate(
+        self,
+        conditions: Conditions,
+        solve: Callable[[Tensor], Tensor],
+        samples: np.ndarray,
+        grad: Tensor,
+        grad_lam: Tensor,
+        in_subspace: bool,
+    ) -> list[Tensor]:
+        """Add the direct gradients; in a subspace, also return those of x and t, and t."""
+        t = solve(grad)
+        x = self.x.detach().requires_grad_(in_subspace)
+        with torch.enable_grad():
+            total = x.new_zeros(len(x)).real
+            if self.recipe.follows_data is not None:
+                # λ is an unknown too, bound by ‖Ax − b‖ = the target, with a multiplier μ.
+                follows = self._mask(self.recipe.follows_data & samples)
+                misfit = conditions.half_squared_residual(self.A, x.requires_grad_(), self.b)
+                (slope,) = torch.autograd.grad(misfit, x, follows.to(misfit), retain_graph=True)
+                with torch.no_grad():
+                    response, sketch = solve(slope), conditions.image_sketch
+                    pull, stiffness = (
+                        2 * self.lam * inner(sketch(v), sketch(x)) for v in (t, response)
+                    )
+                    multiplier = torch.where(
+                        follows & (stiffness != 0), (grad_lam - pull) / stiffness, 0
+                    )
+                    t = t + multiplier[:, None] * response
+                total = multiplier * (misfit - self.control.to(misfit).square() / 2)
+            total = total + conditions.tested(
+                self.A, t.requires_grad_(in_subspace), x, self.b, self.lam
+            )
+            return [*self.totals.add(total.sum(), also=(x, t) if in_subspace else ()), t.detach()]
+
+    def implicit(self, grad: Tensor, grad_lam: Tensor) -> None:
+        recipe, conditions = self.recipe, self.recipe.converged
+        limits = self._mask(recipe.limits * recipe.is_implicit)
+        system = conditions.system(self.A, self.lam)
+
+        def solve(right: Tensor) -> Tensor:
+            solution, residual = conjugate_gradients(system, right, recipe.tol, limits)
+            warn_unless_converged("backward", residual, right, solution, self.lam)
+            return solution
+
+        unregularized = ((self.lam == 0) & (limits > 0))[:, None]
+        if recipe.may_be_singular and unregularized.any():
+            # x is the solution of least norm. The null space's part of the gradient has no
+            # solve, and reaches only the operator, by turning that space.
+            unseen = (grad - solve(system(grad * unregularized))) * unregularized
+            grad = grad - unseen
+            if recipe.sources.leaves:
+                normal = Conditions("residual").system(self.A, self.lam)
+                dual, _ = conjugate_gradients(normal, self.x * unregularized, recipe.tol, limits)
+                with torch.enable_grad():
+                    self.totals.add(inner(self.A.forward(unseen), self.A.forward(dual)).sum())
+        self._differentiate(conditions, solve, recipe.is_implicit, grad, grad_lam, False)
+
+    def unrolled(
+        self, tape: Tape, chunks: tuple[Tensor, ...], grad: Tensor, grad_lam: Tensor
+    ) -> None:
+        basis = Basis(len(grad), grad.shape[1], grad, 0)
+        basis.chunks, basis.count = list(chunks), int(tape.steps.max())
+
+        def weights_for(right: Tensor) -> Tensor:
+            dots = basis.dots(right).cpu().to(tape.weights)
+            return tape.iterates.solve_adjoint(tape.steps, tape.lam, dots)
+
+        def solve(right: Tensor) -> Tensor:
+            return basis.combine(weights_for(right))
+
+        samples = ~self.recipe.is_implicit
+        grad_x, grad_t, t = self._differentiate(
+            self.recipe.projected, solve, samples, grad, grad_lam, True
+        )
+        seeds = [(grad + grad_x, tape.weights), (grad_t.clone(), basis.dots(t))]
+        backward_through_basis(tape, basis, self.A, self.b, seeds, self.totals)
+
+
+class SolveGradient(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any,
+        found: tuple[Recipe, Tensor, Tensor, list[Tensor]],
+        b: Tensor,
+        control: Tensor,
+        *sources: Tensor,
+    ) -> tuple[Tensor, Tensor]:
+        """``control`` is λ if that was given, or the residual norm that it was chosen to match."""
+        ctx.recipe, x, lam, chunks = found
+        ctx.chunk_count = len(chunks)
+        # The sources are saved only so that changing one before the backward pass is an error.
+        ctx.save_for_backward(x, lam, b, control, *chunks, *sources)
+        return x.clone(), lam.clone()
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor, grad_lam: Tensor) -> tuple[Tensor | None, ...]:
+        recipe, saved = ctx.recipe, ctx.saved_tensors
+        with full_precision(grad.device):
+            work = _Backward(recipe, saved, ctx.needs_input_grad[1:3])
+            grad, grad_lam = grad.resolve_conj(), grad_lam.to(work.lam)
+            is_implicit = work._mask(recipe.is_implicit)[:, None]
+            if recipe.is_implicit.any():
+                work.implicit(grad if recipe.tape is None else grad * is_implicit, grad_lam)
+            if recipe.tape is not None:
+                work.unrolled(
+                    recipe.tape, saved[4 : 4 + ctx.chunk_count], grad * ~is_implicit, grad_lam
+                )
+        for_b, for_lam, for_control, *for_sources = work.totals.values
+        if for_lam is not None:
+            for_control = (for_lam + grad_lam).to(work.control)
+        return None, for_b, for_control, *for_sources

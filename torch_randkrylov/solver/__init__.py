@@ -1,0 +1,1 @@
+"""The solver loop, its settings, results and gradients."""

@@ -1,0 +1,87 @@
+"""How much a solve's bases take, and whether they fit."""
+
+import contextlib
+import os
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from ..operators.products import Products
+from .settings import Settings
+
+# Vectors beside the bases: the data, the result and the scratch of one product.
+_WORKSPACE = 6
+_NOT_WORTH_CHECKING = 1 << 26
+_SMALLEST_WINDOW = 6
+
+
+def describe(size: float) -> str:
+    return f"{size / 1e9:.1f} GB" if size >= 1e9 else f"{size / 1e6:.3g} MB"
+
+
+def available_memory(device: torch.device) -> float:
+    if device.type == "cuda":
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
+    limits = [float("inf")]
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with contextlib.suppress(OSError, IndexError):
+        limits.append(
+            1024 * int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0])
+        )
+    with contextlib.suppress(OSError, ValueError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limits)
+
+
+def require_room(size: float, device: torch.device, what: str, remedy: str) -> None:
+    if size > _NOT_WORTH_CHECKING and size > (free := available_memory(device)):
+        raise MemoryError(
+            f"{what} needs up to {describe(size)}, but {describe(free)} is free on {device}; "
+            + remedy
+        )
+
+
+def window_size(
+    settings: Settings, products: Products, b: Tensor, steps: int, lam_is_fixed: bool
+) -> int | None:
+    """How many image vectors ``max_memory`` allows, or None if the whole bases fit under it.
+
+    Raises if the solve cannot fit the device.
+    """
+    sizes = (
+        len(b) * b.element_size() * space.longest_part
+        for space in (products.domain, products.codomain)
+    )
+    image, data = sizes
+    if settings.arnoldi:
+        bases = (steps + 1) * image * (1 if lam_is_fixed else 2)
+    elif settings.orthogonalize == "none":
+        bases = (streaming_window(steps) if lam_is_fixed else steps + 1) * image + data
+    else:
+        bases = (steps + 1) * (image + data)
+    window = None
+    if settings.max_memory is not None and bases > settings.max_memory:
+        if settings.arnoldi or settings.sketched_metric or settings.keep_basis:
+            raise MemoryError(
+                f"the bases need {describe(bases)}, more than max_memory, and GMRES, exact=False "
+                "and keep_basis cannot restart; lower max_iter or raise max_memory"
+            )
+        window = int((settings.max_memory - data) // image)
+        if window < _SMALLEST_WINDOW:
+            raise MemoryError(
+                f"max_memory of {describe(settings.max_memory)} is too small: a restart needs "
+                f"{describe(_SMALLEST_WINDOW * image + data)} at least"
+            )
+        bases = int(settings.max_memory)
+    remedy = "lower max_iter, solve fewer samples at once, or set max_memory to restart under a cap"
+    total = bases + _WORKSPACE * max(image, data)
+    require_room(total, b.device, f"a solve of {steps} steps", remedy)
+    return window
+
+
+def streaming_window(steps: int) -> int:
+    # It grows slowly, so that the host's work between restarts stays small in very long solves.
+    return max(12, steps // 12)

@@ -1,0 +1,41 @@
+"""Which directions a solve keeps when its memory is full."""
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..krylov.sketched import nonzero
+from .iterates import Iterates
+
+_FACTORS = np.logspace(-3, 1, 13)
+# Directions for a λ far from the present one count less, but never nothing.
+_IMPORTANCE = np.maximum(np.minimum(_FACTORS, _FACTORS**-2), 0.1)
+_SOLUTION_IMPORTANCE = 100
+
+
+def _unit(columns: Tensor) -> Tensor:
+    return columns / nonzero(torch.linalg.vector_norm(columns, dim=1, keepdim=True))
+
+
+def directions_to_keep(iterates: Iterates, steps: np.ndarray, lam_is_fixed: bool) -> Tensor:
+    """The solution and the search directions, for a range of λ if λ may still change.
+
+    They come as ``(batch, steps, directions)``, scaled by importance.
+    """
+    last = int(steps.max())
+    options = [(1.0, 1.0)] if lam_is_fixed else list(zip(_FACTORS, _IMPORTANCE, strict=True))
+    directions = iterates.factors.M.new_zeros(len(steps), last, 3 * len(options))
+    for samples, problem in iterates.groups(steps):
+        lam = iterates.lam(problem, samples)
+        if not lam_is_fixed:
+            # A rule may still say 0; a λ far below the smallest singular value is the same.
+            lam = torch.where(lam > 0, lam, problem.spectrum.values[:, -1].sqrt())
+        columns = []
+        for factor, importance in options:
+            solution = _unit(problem.solve(factor * lam)[..., None])
+            search = _unit(problem.search_directions(factor * lam).nan_to_num(0, 0, 0))
+            search = F.pad(search, (2 - search.shape[2], 0))
+            columns.append(importance * torch.cat([_SOLUTION_IMPORTANCE * solution, search], 2))
+        directions[samples, : problem.steps] = torch.cat(columns, 2)
+    return directions

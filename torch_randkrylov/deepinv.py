@@ -1,0 +1,56 @@
+"""The solver inside deepinv. It needs the ``deepinv`` extra."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .nn.reconstruction import Reconstruction
+
+try:
+    import deepinv
+except ModuleNotFoundError as error:
+    raise ModuleNotFoundError(
+        'torch_randkrylov.deepinv needs deepinv; install the extra with pip install ".[deepinv]"'
+    ) from error
+
+__all__ = ["KrylovFidelity", "KrylovReconstructor"]
+
+
+class KrylovFidelity(deepinv.optim.L2):
+    """deepinv's ‖Ax − y‖² / (2σ²), with its proximal step solved here.
+
+    ``options`` are those of ``Reconstruction``.
+    """
+
+    def __init__(self, sigma: float = 1.0, max_iter: int = 50, **options: Any) -> None:
+        super().__init__(sigma=sigma)
+        options.setdefault("damped", options.get("method") == "lsmr")
+        self.step = Reconstruction(None, max_iter=max_iter, **options)
+
+    def prox(
+        self, x: Tensor, y: Tensor, physics: Any, *args: Any, gamma: Any = 1.0, **kwargs: Any
+    ) -> Tensor:
+        """argmin over u of γ‖Au − y‖² / (2σ²) + ‖u − x‖² / 2, so λ = σ / √γ.
+
+        ``gamma`` is one number or one per sample. The other arguments are deepinv's own.
+        """
+        weight = torch.as_tensor(gamma, dtype=torch.float64)
+        if not (weight > 0).all():
+            raise ValueError(f"gamma must be positive, not {gamma}")
+        return self.step(y, x, lam=(weight * self.norm).rsqrt(), operator=physics)
+
+
+class KrylovReconstructor(deepinv.models.Reconstructor):
+    """argmin ‖Ax − y‖² + λ²‖x‖² as a deepinv model, with λ chosen for each sample.
+
+    ``options`` are those of ``Reconstruction``.
+    """
+
+    def __init__(self, lam: Any = "auto", max_iter: int = 100, **options: Any) -> None:
+        super().__init__()
+        self.layer = Reconstruction(None, lam=lam, max_iter=max_iter, **options)
+
+    def forward(self, y: Tensor, physics: Any, **kwargs: Any) -> Tensor:
+        # deepinv's Trainer passes keywords that concern only its own models.
+        return self.layer(y, operator=physics)

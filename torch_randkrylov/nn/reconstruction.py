@@ -1,0 +1,109 @@
+"""The solve as a layer."""
+
+import inspect
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._tensors import as_tensor, hold
+from ..operators.adapters import as_operator, is_physics
+from ..regularization.rules import require_nonnegative
+from ..sketches.selection import sketch_sources
+from ..solver.plain import is_rule
+from ..solver.result import Result
+from ..solver.settings import Settings
+from ..solver.solve import solve
+
+_DEFAULTS = {name: p.default for name, p in list(inspect.signature(solve).parameters.items())[2:]}
+
+
+def _check_options(options: dict[str, Any]) -> None:
+    if unknown := sorted(options.keys() - _DEFAULTS.keys()):
+        raise TypeError(f"unknown option {unknown[0]!r}; the options are {', '.join(_DEFAULTS)}")
+    full = _DEFAULTS | options
+    full["sketches"] = sketch_sources(full["sketch"], full["sketch_size"], full["seed"])
+    Settings(**{name: full[name] for name in Settings.__dataclass_fields__})
+
+
+class Reconstruction(nn.Module):
+    """x = argmin ‖Ax − b‖² + λ²‖x − prior‖², differentiable in b, the prior, λ and A.
+
+    With ``method="lsmr"`` the data term is ‖Aᴴ(Ax − b)‖², unless ``damped=True``.
+
+    Args:
+        A: the operator, or None if each call brings its own.
+        lam: as in ``solve``; the starting value if it is learned.
+        learn_lam: train log λ, which keeps λ positive.
+        backward: ``"unrolled"`` or ``"implicit"``.
+        **options: any other option of ``solve``.
+
+    >>> layer = Reconstruction(torch.eye(2), lam=1.0, learn_lam=True)
+    >>> layer(torch.ones(2)).sum().backward()
+    >>> round(layer.log_lam.grad.item(), 4)
+    -1.0
+    """
+
+    def __init__(
+        self,
+        A: Any,
+        method: str = "lsqr",
+        lam: Any = 0.1,
+        learn_lam: bool = False,
+        max_iter: int = 20,
+        backward: str = "unrolled",
+        **options: Any,
+    ) -> None:
+        super().__init__()
+        options |= {"method": method, "max_iter": max_iter, "backward": backward}
+        _check_options(options)
+        # Physics learn their shapes from the data, so they are wrapped at each call.
+        self.operator = A if A is None or is_physics(A) else as_operator(A)
+        self.learn_lam = learn_lam
+        if not is_rule(lam):
+            require_nonnegative(lam, "lam")
+        if learn_lam:
+            if is_rule(lam) or not (as_tensor(lam, "lam") > 0).all():
+                raise ValueError(f"learn_lam needs a positive number to start from, not {lam!r}")
+            start = lam.detach() if isinstance(lam, Tensor) else torch.tensor(lam)
+            self.log_lam = nn.Parameter(as_tensor(start, "lam").log())
+        else:
+            options["lam"] = lam
+        self._option_names = tuple(options)
+        # As attributes, tensors and modules among the options move and are saved with the layer.
+        for name, value in options.items():
+            if isinstance(value, Tensor):
+                hold(self, f"option_{name}", value)
+            elif isinstance(value, tuple | list) and all(isinstance(v, nn.Module) for v in value):
+                setattr(self, f"option_{name}", nn.ModuleList(value))
+            else:
+                setattr(self, f"option_{name}", value)
+
+    @property
+    def lam(self) -> Any:
+        """The present λ, or the rule that chooses it."""
+        return self.log_lam.exp() if self.learn_lam else self.option_lam
+
+    def forward(
+        self, b: Tensor, prior: Any = None, *, lam: Any = None, operator: Any = None, **options: Any
+    ) -> Tensor:
+        """The reconstruction; ``lam``, ``operator`` and any option replace the layer's own."""
+        return self.solve(b, prior, lam=lam, operator=operator, **options).x
+
+    def solve(
+        self, b: Tensor, prior: Any = None, *, lam: Any = None, operator: Any = None, **options: Any
+    ) -> Result:
+        """As ``forward``, but with λ, steps, stop reasons and history."""
+        operator = self.operator if operator is None else operator
+        if operator is None:
+            raise ValueError("this layer has no operator; call it with operator=...")
+        own = {name: getattr(self, f"option_{name}") for name in self._option_names}
+        own["lam"] = self.lam if lam is None else lam
+        if prior is not None:
+            own["prior"] = prior
+        return solve(operator, b, **(own | options))
+
+    def extra_repr(self) -> str:
+        values = {name: getattr(self, f"option_{name}") for name in self._option_names}
+        shown = {k: v for k, v in values.items() if not isinstance(v, Tensor | nn.Module)}
+        return ", ".join(f"{k}={v!r}" for k, v in (shown | {"learn_lam": self.learn_lam}).items())

@@ -1,5 +1,9 @@
 """Random problems and dense answers that share no code with the package."""
 
+import os
+import socket
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -93,3 +97,22 @@ def photograph(name="camera", size=128):
     image = skimage.color.rgb2gray(image) if image.ndim == 3 else image
     side = min(image.shape)
     return torch.from_numpy(skimage.transform.resize(image[:side, :side], (size, size))).float()
+
+
+def torchrun(ranks, *arguments, cwd=ROOT):
+    """Real processes that meet on the loopback interface."""
+    with socket.socket() as spare:
+        spare.bind(("127.0.0.1", 0))
+        port = spare.getsockname()[1]
+    launcher = [sys.executable, "-m", "torch.distributed.run", f"--nproc-per-node={ranks}"]
+    launcher += ["--master-addr=127.0.0.1", f"--master-port={port}"]
+    loopback = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
+    environment = os.environ | {"GLOO_SOCKET_IFNAME": loopback, "OMP_NUM_THREADS": "1"}
+    return subprocess.run(
+        [*launcher, *arguments],
+        cwd=cwd,
+        env=environment,
+        capture_output=True,
+        text=True,
+        timeout=600,
+    )

@@ -54,7 +54,7 @@ def test_a_solve_that_cannot_fit_says_so_before_any_product():
         def forward(self, x):
             raise AssertionError
 
-    with torch.no_grad(), pytest.raises(MemoryError, match=r"needs up to 8000\.\d GB.*max_memory"):
+    with torch.no_grad(), pytest.raises(MemoryError, match=r"needs up to 16000\.\d GB.*max_memory"):
         rk.solve(Untouchable(10**6), torch.ones(10**6), max_iter=10**6)
     with pytest.raises(MemoryError, match="too small"):
         rk.solve(*blurred()[:2], max_memory=1000)

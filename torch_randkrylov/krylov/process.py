@@ -57,6 +57,7 @@ class KrylovProcess:
         store_image_basis: bool = True,
     ) -> None:
         self.products, self.policy, self.arnoldi = products, policy, arnoldi
+        self.max_steps = max_steps
         self.eps = torch.finfo(b.dtype).eps
         self.method = {"adaptive": "sketched" if arnoldi else "short", "none": "short"}.get(
             policy, policy

@@ -141,9 +141,11 @@ class PreparedOperator(LinearOperator):
     def _is_customized(self) -> bool:
         return self._overrides("forward") or self._overrides("adjoint")
 
+    def _is_intercepted(self) -> bool:
+        return bool(self._forward_hooks or self._forward_pre_hooks) or self._is_customized()
+
     def _maps(self, dtype: torch.dtype) -> tuple[Map, Map]:
-        hooked = self._forward_hooks or self._forward_pre_hooks
-        return super()._maps(dtype) if hooked or self._is_customized() else self._prepare(dtype)
+        return super()._maps(dtype) if self._is_intercepted() else self._prepare(dtype)
 
     def _is_shared(self) -> bool:
         return not self.batch_shape and not self._is_customized()

@@ -15,6 +15,9 @@ _OVERRULE = 1.2
 
 
 class Chooser:
+    # The batch size of a Krylov process of its own, whose bases take memory too.
+    probe_rows = 0
+
     def observe(self, process: KrylovProcess) -> None:
         """Called after each block of steps."""
 
@@ -95,10 +98,10 @@ class Automatic(Chooser):
     """λ from a fitted noise model, cross-checked against a second fit and against GCV."""
 
     def __init__(self, white: NoiseProbe | KnownSpectrum) -> None:
-        self.white = white
+        self.white, self.probe_rows = white, white.rows
 
     def observe(self, process: KrylovProcess) -> None:
-        self.white.advance(process.steps)
+        self.white.follow(process)
 
     def choose(self, problem: Projected, samples: np.ndarray) -> Tensor:
         lam = torch.from_numpy(np.array([each.lam for each in self._estimates(problem, samples)]))

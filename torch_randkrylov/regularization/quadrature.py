@@ -28,36 +28,32 @@ def measures_of(M: Tensor) -> list[Measure]:
 
 
 class NoiseProbe:
-    """The measure of white noise, from a second Krylov process that starts on random signs."""
+    """The measure of white noise, from a second Krylov process that starts on random signs.
 
-    def __init__(
-        self,
-        products: Products,
-        like: Tensor,
-        support: Tensor | None,
-        *,
-        arnoldi: bool,
-        max_steps: int,
-        seed: int,
-    ) -> None:
+    It keeps its bases if the solve does: lost orthogonality would let rounding move λ.
+    """
+
+    def __init__(self, products: Products, like: Tensor, support: Tensor | None, seed: int) -> None:
         space = products.codomain
         # Drawn whole, so that the probe does not depend on how the data is sharded.
         signs = random_signs((1, space.dimension), generator_for(seed))
         signs = signs[:, space.offset : space.offset + space.length].to(like)
         if support is not None:
-            signs = signs * support
-        self.process: KrylovProcess | None = KrylovProcess(
-            products,
-            signs if products.shared else signs.expand(len(like), -1),
-            max_steps=max_steps,
-            policy="full" if arnoldi else "none",
-            arnoldi=arnoldi,
-            store_image_basis=arnoldi,
-        )
+            signs = signs * (support[:1] if products.shared else support)
+        self.start = signs if products.shared else signs.expand(len(like), -1)
+        self.rows = len(self.start)
+        self.process: KrylovProcess | None = None
 
-    def advance(self, steps: int) -> None:
-        assert self.process is not None
-        self.process.advance(steps)
+    def follow(self, solve: KrylovProcess) -> None:
+        self.process = self.process or KrylovProcess(
+            solve.products,
+            self.start,
+            max_steps=solve.max_steps,
+            policy="none" if solve.policy == "none" else "adaptive",
+            arnoldi=solve.arnoldi,
+            store_image_basis=solve.policy != "none",
+        )
+        self.process.advance(solve.steps)
         self.M, self.ends = self.process.factors().M, self.process.ends
 
     def measures(self, steps: int, samples: np.ndarray) -> list[Measure]:
@@ -69,11 +65,13 @@ class NoiseProbe:
         return [found[row] for row in rows]
 
     def close(self) -> None:
-        self.process = None
+        self.process, self.start = None, self.start.new_empty(0)
 
 
 class KnownSpectrum:
     """The same measure without operator products, from a sample of the singular values."""
+
+    rows = 0
 
     def __init__(self, singular_values: Tensor) -> None:
         values = singular_values.flatten().cpu().numpy()
@@ -87,7 +85,8 @@ class KnownSpectrum:
         self.alphas: list[float] = []
         self.betas = [0.0]
 
-    def advance(self, steps: int) -> None:
+    def follow(self, solve: KrylovProcess) -> None:
+        steps = solve.steps
         # Golub-Kahan on the diagonal matrix gives the rule the same resolution as the data's.
         while len(self.alphas) < steps and (not self.alphas or self.betas[-1] > self.rounding):
             v = self.values * self.u - self.betas[-1] * self.v

@@ -64,7 +64,7 @@ class HybridSolve:
         if settings.orthogonalize != "none":
             dimensions = products.domain.dimension, products.codomain.dimension
             self.last_step = min(self.last_step, *dimensions)
-        self.cap = window_size(settings, products, b, self.last_step, self.lam_is_fixed)
+        self.cap = window_size(settings, products, b, self.last_step, chooser)
         if self.cap and isinstance(chooser, ClosestToTruth):
             raise MemoryError("Optimal needs the whole basis; lower max_iter or raise max_memory")
         policy = "none" if self.cap else settings.orthogonalize

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..operators.products import Products
+from ..regularization.choosers import Chooser, Fixed
 from .settings import Settings
 
 # Vectors beside the bases: the data, the result and the scratch of one product.
@@ -45,7 +46,7 @@ def require_room(size: float, device: torch.device, what: str, remedy: str) -> N
 
 
 def window_size(
-    settings: Settings, products: Products, b: Tensor, steps: int, lam_is_fixed: bool
+    settings: Settings, products: Products, b: Tensor, steps: int, chooser: Chooser
 ) -> int | None:
     """How many image vectors ``max_memory`` allows, or None if the whole bases fit under it.
 
@@ -56,12 +57,13 @@ def window_size(
         for space in (products.domain, products.codomain)
     )
     image, data = sizes
-    if settings.arnoldi:
-        bases = (steps + 1) * image * (1 if lam_is_fixed else 2)
-    elif settings.orthogonalize == "none":
-        bases = (streaming_window(steps) if lam_is_fixed else steps + 1) * image + data
+    if settings.orthogonalize == "none":
+        bases = (
+            streaming_window(steps) if isinstance(chooser, Fixed) else steps + 1
+        ) * image + data
     else:
-        bases = (steps + 1) * (image + data)
+        bases = (steps + 1) * (image if settings.arnoldi else image + data)
+        bases += bases * chooser.probe_rows // len(b)
     window = None
     if settings.max_memory is not None and bases > settings.max_memory:
         if settings.arnoldi or settings.sketched_metric or settings.keep_basis:

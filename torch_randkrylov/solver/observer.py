@@ -14,6 +14,12 @@ from .result import Progress
 Callback = Callable[[Progress], Any]
 
 
+def asks_to_stop(answer: Any) -> bool:
+    # Only a truth value stops: a lambda may return whatever its last call did.
+    is_flag = isinstance(answer, bool) or str(getattr(answer, "dtype", "")).endswith("bool")
+    return is_flag and bool(answer)
+
+
 class Observer:
     def __init__(
         self,
@@ -50,12 +56,9 @@ class Observer:
             )
             return None if value is None else value.reshape(self.layout.batch)
 
-        if self.callback is None:
-            return False
-        answer = self.callback(Progress(step, self.max_iter, shaped))
-        # Only a truth value stops: a lambda may return whatever its last call did.
-        is_flag = isinstance(answer, bool) or str(getattr(answer, "dtype", "")).endswith("bool")
-        return is_flag and bool(answer)
+        return self.callback is not None and asks_to_stop(
+            self.callback(Progress(step, self.max_iter, shaped))
+        )
 
     def error_table(self, steps: int, batch: int) -> Tensor | None:
         if self.truth is None:

@@ -52,9 +52,7 @@ def chooser_for(
         return choosers.CrossValidation(weight)
     if not settings.arnoldi and (sample := problem.operator._singular_value_sample()) is not None:
         return choosers.Automatic(KnownSpectrum(sample))
-    options: dict[str, Any] = {"arnoldi": settings.arnoldi, "seed": settings.seed}
-    probe = NoiseProbe(products, problem.b, problem.support, max_steps=settings.max_iter, **options)
-    return choosers.Automatic(probe)
+    return choosers.Automatic(NoiseProbe(products, problem.b, problem.support, settings.seed))
 
 
 def stacked(problem: Problem, L: LinearOperator, lam: Tensor) -> Problem:

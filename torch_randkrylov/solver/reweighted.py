@@ -1,9 +1,9 @@
 """General penalties and nonnegativity, in a small generalized Krylov space.
 
-Each step bounds the penalty by a weighted quadratic that touches it at the present image, and
+Each step bounds the penalty by a weighted quadratic that touches it at the present image. It then
 minimizes over the objective's gradient, the previous step and, when λ is being chosen, the
-penalty's gradient. The gradient carries LᴴL, so the space reaches the true minimizer, which the Krylov space
-of A need not hold. Memory stays at about twenty vectors, however many steps are taken.
+penalty's gradient. These carry LᴴL, so the space reaches the true minimizer, which the Krylov
+space of A need not hold. Memory stays at about twenty vectors, however many steps are taken.
 """
 
 from typing import NamedTuple

@@ -1,0 +1,143 @@
+"""Runs on every rank; an assertion that fails on one ends the run with its traceback."""
+
+import datetime
+import os
+import sys
+import time
+from unittest import mock
+
+import pytest
+import torch
+import torch.distributed as dist
+
+import torch_randkrylov as rk
+from tests.support import METHODS, POLICIES, distance, ill_posed, randn
+from torch_randkrylov.operators.base import tensors_of
+from torch_randkrylov.operators.geometry import seismic_rays
+from torch_randkrylov.problems import add_noise, layered_earth
+from torch_randkrylov.solver.stopping import checkpoints
+
+
+def assert_same(sharded, whole, tolerance=1e-8):
+    assert distance(sharded.x, whole.x) < tolerance, distance(sharded.x, whole.x)
+    assert (
+        torch.equal(sharded.iterations, whole.iterations)
+        and sharded.stop_reason == whole.stop_reason
+    )
+    everyone = [torch.empty_like(sharded.lam) for _ in range(dist.get_world_size())]
+    dist.all_gather(everyone, sharded.lam)
+    assert all(torch.equal(lam, sharded.lam) for lam in everyone)
+
+
+def answers():
+    rays, truth = seismic_rays(23, 20, 41), layered_earth(23).double()
+    A = rk.RayTracing(23, rays.starts, rays.ends, dtype=torch.float64)
+    b, noise = add_noise(A(truth), 0.03)
+    b = torch.stack([b, 0 * b, 3 * b + randn(820)])
+    own, rows = (
+        rk.distributed.own_rows(820),
+        rk.distributed.shard_rays(23, *rays[:2], dtype=torch.float64),
+    )
+    for policy in POLICIES[:3]:
+        for lam in (3.0, "auto", "gcv", rk.Discrepancy(3 * noise), rk.Optimal(truth)):
+            options = {"lam": lam, "orthogonalize": policy}
+            assert_same(rk.distributed.solve(rows, b[:, own], **options), rk.solve(A, b, **options))
+    options, weights = {"prior": truth.T, "x_true": truth, "max_iter": 12}, randn(820).abs()
+    seen = []
+    watch = (lambda p: seen.append(p.x) or p.step == 10) if dist.get_rank() == 0 else None
+    sharded = rk.distributed.solve(rows, b[0, own], weights=weights[own], callback=watch, **options)
+    whole = rk.solve(A, b[0], weights=weights, callback=lambda p: p.step == 10, **options)
+    assert_same(sharded, whole)
+    assert distance(sharded.history.error, whole.history.error) < 1e-8
+    assert watch is None or distance(seen[-1], whole.x) < 1e-8
+
+    class Own(rk.LinearOperator):
+        def forward(self, x):
+            return x @ matrix[uneven].T
+
+    matrix, data, _ = ill_posed(61, 61, dtype=torch.complex128)
+    edges = [0, 2, 61] if dist.get_world_size() == 2 else [0, 50, 51, 61]
+    uneven = slice(*edges[dist.get_rank() :][:2])
+    for method, policy in [*((m, "adaptive") for m in METHODS), ("lsqr", "none")]:
+        options = {"method": method, "lam": 0.2, "orthogonalize": policy}
+        sharded = rk.distributed.solve(Own(61, len(data[uneven])), data[uneven], **options)
+        assert_same(sharded, rk.solve(matrix, data, **options))
+
+    def size(operator):
+        return sum(tensor.nbytes for tensor in tensors_of(operator))
+
+    assert size(rows) <= 0.6 * size(A)
+
+
+def collectives():
+    matrix, b, _ = ill_posed(900, 800)
+    rows, own = rk.distributed.shard_matrix(matrix), rk.distributed.own_rows(900)
+
+    def reductions(steps, policy):
+        with mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as spy:
+            rk.distributed.solve(rows, b[own], lam=0.1, max_iter=steps, tol=0, orthogonalize=policy)
+        return spy.call_count
+
+    blocks = len(list(checkpoints(47))) - len(list(checkpoints(20)))
+    # One reduction of each step is the adjoint's own.
+    for policy, per_basis, per_block in [("sketched", 1, 1), ("none", 1, 0), ("full", 2, 0)]:
+        assert (
+            reductions(47, policy) - reductions(20, policy)
+            == 27 * (1 + 2 * per_basis) + per_block * blocks
+        )
+    assert reductions(47, "adaptive") - reductions(20, "adaptive") <= 27 * 3 + blocks + 1
+
+
+def training():
+    def network():
+        return rk.Reconstruction(
+            rk.RayTracing.seismic(12, 9, 14), lam=2.0, learn_lam=True, max_iter=8
+        ).double()
+
+    size, rank = dist.get_world_size(), dist.get_rank()
+    b, single, parallel = (
+        randn(size, 2, 9, 14),
+        network(),
+        torch.nn.parallel.DistributedDataParallel(network()),
+    )
+    single(b).square().mean().backward()
+    with mock.patch.object(dist, "_broadcast_coalesced") as broadcast:
+        for _ in range(2):
+            parallel.zero_grad()
+            parallel(b[rank]).square().mean().backward()
+    assert not broadcast.called
+    assert distance(parallel.module.log_lam.grad, single.log_lam.grad) < 1e-10
+
+
+def bad_data():
+    matrix, b, _ = ill_posed(30, 20)
+    rows, own = rk.distributed.shard_matrix(matrix), rk.distributed.own_rows(30)
+    with pytest.raises(ValueError, match="rank 0 solves for"):
+        rk.distributed.solve(rows, b[own], lam=float(dist.get_rank()))
+    b[-1] = torch.nan
+    with pytest.raises((ValueError, rk.distributed.RankError), match="b has 1 non-finite"):
+        rk.distributed.solve(rows, b[own])
+
+
+def lost_rank(how):
+    def leave(progress):
+        if dist.get_rank() == 1 and progress.step == 5:
+            time.sleep(6 * (how == "hangs"))
+            os._exit(0)
+
+    matrix, b, _ = ill_posed(30, 20)
+    group = dist.new_group(timeout=datetime.timedelta(seconds=3))
+    with pytest.raises(rk.distributed.RankError, match="died or did not answer"):
+        rk.distributed.solve(matrix, b, callback=leave, group=group)
+    print("finished", flush=True)
+    os._exit(0)
+
+
+if __name__ == "__main__":
+    dist.init_process_group("gloo", timeout=datetime.timedelta(seconds=120))
+    if len(sys.argv) > 1:
+        lost_rank(sys.argv[1])
+    for check in (answers, collectives, training, bad_data):
+        check()
+    print("finished", flush=True)
+    dist.destroy_process_group()

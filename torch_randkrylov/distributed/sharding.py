@@ -1,0 +1,111 @@
+"""Operators of which each rank holds some rows."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from ..operators.adapters import as_operator
+from ..operators.base import LinearOperator, PreparedOperator
+from ..operators.geometry import rays_between
+from ..operators.products import Map, Space
+from ..operators.rays import RayTracing
+from .collectives import gathered, rank_and_size, reduced
+
+
+def even_lengths(count: int, parts: int) -> list[int]:
+    if count < parts:
+        raise ValueError(f"cannot share {count} entries among {parts} ranks; start fewer")
+    return [count // parts + (part < count % parts) for part in range(parts)]
+
+
+def _own(lengths: Sequence[int], rank: int) -> slice:
+    return slice(*[0, *itertools.accumulate(lengths)][rank : rank + 2])
+
+
+def own_rows(count: int, group: Any = None) -> slice:
+    """This rank's share of ``count`` rows: consecutive, and as even as possible."""
+    rank, size = rank_and_size(group)
+    return _own(even_lengths(count, size), rank)
+
+
+def shard_matrix(
+    matrix: Any, *, in_shape: Sequence[int] | None = None, group: Any = None
+) -> LinearOperator:
+    """This rank's rows of a dense or SciPy sparse matrix; the whole can be freed afterwards."""
+    rows = matrix.tocsr() if scipy.sparse.issparse(matrix) else matrix
+    return as_operator(rows[own_rows(matrix.shape[0], group)], in_shape=in_shape)
+
+
+def shard_rays(
+    size: int | Sequence[int],
+    starts: Any,
+    ends: Any,
+    *,
+    dtype: torch.dtype | None = None,
+    group: Any = None,
+) -> RayTracing:
+    """``RayTracing`` of this rank's share of the flattened rays; no other ray is traced."""
+    rays = rays_between(starts, ends)
+    own = own_rows(len(rays.starts), group)
+    return RayTracing(size, rays.starts[own], rays.ends[own], dtype=dtype)
+
+
+class ShardedSpace(Space):
+    """This rank's consecutive entries of a vector."""
+
+    def __init__(self, shape: tuple[int, ...], lengths: Sequence[int], group: Any) -> None:
+        super().__init__(shape)
+        self.lengths, self.group = lengths, group
+        self.own = _own(lengths, rank_and_size(group)[0])
+        self.offset, self.dimension, self.longest_part = self.own.start, sum(lengths), max(lengths)
+
+    def total(self, partial: Tensor) -> Tensor:
+        return reduced(partial, self.group)
+
+    def largest(self, partial: Tensor) -> Tensor:
+        return reduced(partial, self.group, largest=True)
+
+    def norm(self, vectors: Tensor) -> Tensor:
+        return self.total(super().norm(vectors).square()).sqrt()
+
+    def whole(self, part: Tensor) -> Tensor:
+        return gathered(part, self.lengths, self.group)
+
+
+class ShardedOperator(PreparedOperator):
+    """From this rank's slice of the image to its own data, with one collective per product."""
+
+    def __init__(self, rows: LinearOperator, data_lengths: Sequence[int], group: Any) -> None:
+        pixels = math.prod(rows.in_shape)
+        # Arnoldi has one basis, so a square operator must cut both sides alike.
+        is_square = pixels == sum(data_lengths)
+        lengths = data_lengths if is_square else even_lengths(pixels, len(data_lengths))
+        super().__init__(lengths[rank_and_size(group)[0]], rows.out_shape)
+        self.rows = rows
+        self.domain = ShardedSpace(self.in_shape, lengths, group)
+        self.codomain = ShardedSpace(self.out_shape, data_lengths, group)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.rows.batch_shape
+
+    def _is_shared(self) -> bool:
+        return self.rows._is_shared()
+
+    def _is_complex(self) -> bool:
+        return self.rows._is_complex()
+
+    def _spaces(self) -> tuple[Space, Space]:
+        return self.domain, self.codomain
+
+    def _prepare(self, dtype: torch.dtype) -> tuple[Map, Map]:
+        (forward, adjoint), image, domain = self.rows._maps(dtype), self.rows.in_shape, self.domain
+        return (
+            lambda x: forward(domain.whole(x).unflatten(-1, image)),
+            lambda y: domain.total(adjoint(y).flatten(-len(image)))[..., domain.own],
+        )

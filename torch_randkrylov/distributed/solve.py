@@ -1,0 +1,91 @@
+"""``solve`` on an operator whose rows are spread over the ranks."""
+
+import dataclasses
+import json
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._tensors import as_tensor, leading_shape
+from ..operators.adapters import as_operator
+from ..operators.base import LinearOperator
+from ..regularization.rules import Optimal
+from ..solver.observer import asks_to_stop
+from ..solver.problem import prepare_problem
+from ..solver.result import Progress, Result
+from ..solver.solve import solve as solve_whole
+from .collectives import all_or_none, exchanged, host_device, reduced
+from .sharding import ShardedOperator
+
+
+def _agree(
+    rows: LinearOperator, b: Tensor, options: dict[str, Any], has_callback: bool, group: Any
+) -> tuple[list[int], bool]:
+    """Check that all ranks pose one problem; return their lengths, and if any has a callback."""
+    plain = {k: v for k, v in sorted(options.items()) if isinstance(v, str | int | float)}
+    common = (
+        f"image {rows.in_shape}, batch {tuple(b.shape[: -len(rows.out_shape)])}, {b.dtype}, {plain}"
+    )
+    own = json.dumps([math.prod(rows.out_shape), has_callback, common[:800]])
+    lengths, callbacks, problems = zip(*map(json.loads, exchanged(own, group)), strict=True)
+    for rank, problem in enumerate(problems):
+        if problem != problems[0]:
+            raise ValueError(f"rank 0 solves for {problems[0]}, but rank {rank} for {problem}")
+    return list(lengths), any(callbacks)
+
+
+def solve(A: Any, b: Any, *, group: Any = None, callback: Any = None, **options: Any) -> Result:
+    """Minimize Σᵣ ‖Aᵣx − bᵣ‖² + λ²‖x − prior‖², where rank r passes its own Aᵣ and bᵣ.
+
+    ``A`` is any operator from the whole image to this rank's data. Each rank stores only its
+    slices of the two bases, and gets the whole result. ``options`` are those of ``rk.solve``,
+    alike on all ranks: ``prior`` and ``x_true`` are whole images, a noise norm is that of all
+    the data, and ``weights`` belong to this rank's data. Any rank may pass a ``callback``.
+    """
+    with all_or_none(group):
+        rows, b = as_operator(A), as_tensor(b, "b")
+        problem = prepare_problem(rows, b, options.get("prior"), options.get("weights"))
+        if torch.is_grad_enabled() and (
+            problem.b.requires_grad or any(p.requires_grad for p in rows.parameters())
+        ):
+            raise NotImplementedError(
+                "a sharded solve has no gradient; use torch.no_grad(), or train with "
+                "Reconstruction under DistributedDataParallel"
+            )
+        if options.get("keep_basis"):
+            raise ValueError("keep_basis does not apply to a sharded solve")
+    lengths, any_callback = _agree(rows, b, options, callback is not None, group)
+    sharded = ShardedOperator(rows, lengths, group)
+
+    def own_slice(image: Any, name: str) -> Any:
+        if image is None or (tensor := as_tensor(image, name)).ndim == 0:
+            return image
+        leading_shape(tensor, rows.in_shape, name, "the operator's in_shape")
+        return tensor.flatten(-len(rows.in_shape))[..., sharded.domain.own].to(b.device)
+
+    def whole(x: Tensor) -> Tensor:
+        return sharded.domain.whole(x).unflatten(-1, rows.in_shape)
+
+    def shared_callback(progress: Progress) -> bool:
+        # Gathering and stopping are collective, so every rank takes part.
+        x = whole(progress.x)
+        seen = Progress(
+            progress.step, progress.max_iter, lambda k: x if k == "x" else getattr(progress, k)
+        )
+        stops = callback is not None and asks_to_stop(callback(seen))
+        return bool(reduced(torch.tensor([int(stops)], device=host_device(group)), group))
+
+    for name in ("prior", "x_true"):
+        options[name] = own_slice(options.get(name), name)
+    if isinstance(options.get("lam"), Optimal):
+        options["lam"] = Optimal(own_slice(options["lam"].x_true, "x_true"))
+    with torch.no_grad():
+        result = solve_whole(
+            sharded, b, callback=shared_callback if any_callback else None, **options
+        )
+        result = dataclasses.replace(result, x=whole(result.x))
+    if hasattr(callback, "finish"):
+        callback.finish(result)
+    return result

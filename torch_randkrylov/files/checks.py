@@ -1,0 +1,63 @@
+"""What every reader checks, and how it reports."""
+
+import contextlib
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+# Twice a 200-megapixel colour photograph, or a 1000³ volume.
+MOST_VALUES = 1_200_000_000
+
+
+class FileError(ValueError):
+    """A file cannot be used; the message names it and the cause."""
+
+
+class Note(UserWarning):
+    """Something was done to the user's values that the user should know."""
+
+
+def note(message: str) -> None:
+    warnings.warn(message, Note, stacklevel=2)
+
+
+@contextlib.contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Turn whatever a decoder raises on a bad file into one error that names the file."""
+    if not path.is_file():
+        raise FileError(f"{path}: {'is not a file' if path.exists() else 'no such file'}")
+    if path.stat().st_size == 0:
+        raise FileError(f"{path}: the file is empty")
+    try:
+        yield
+    except FileError as error:
+        named = str(error).startswith(f"{path}: ")
+        raise FileError(str(error) if named else f"{path}: {error}") from None
+    except PermissionError:
+        raise FileError(f"{path}: no permission to read it") from None
+    except Exception as error:
+        cause = (str(error).splitlines() or [type(error).__name__])[0]
+        raise FileError(f"{path}: truncated, damaged or of another format ({cause})") from None
+
+
+def require_sane_size(shape: Sequence[int]) -> None:
+    """Called on a header's claim, before anything is allocated for it."""
+    if math.prod(map(int, shape)) > MOST_VALUES:
+        raise FileError(
+            f"its header claims {' × '.join(map(str, shape))} values; the limit is {MOST_VALUES:,}"
+        )
+
+
+def require_numbers(array: np.ndarray, allow_nan: bool = False) -> None:
+    if array.dtype.kind not in "biufc":
+        raise FileError(f"holds {array.dtype} and not numbers")
+    if array.size == 0:
+        raise FileError("holds no values")
+    if array.dtype.kind in "fc" and not allow_nan and not (finite := np.isfinite(array)).all():
+        first = tuple(int(i) for i in np.unravel_index(finite.argmin(), array.shape))
+        raise FileError(
+            f"has {array.size - finite.sum()} NaN or infinite value(s), first at {first}"
+        )

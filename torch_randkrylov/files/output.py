@@ -1,0 +1,150 @@
+"""Writing a result, with a note for every value that its format cannot keep."""
+
+import dataclasses
+import struct
+import zlib
+from pathlib import Path
+from typing import BinaryIO
+
+import imagecodecs
+import numpy as np
+import scipy.io
+import tifffile
+import torch
+from PIL import Image
+
+from .atomic import replacing
+from .checks import FileError, note
+from .picture import Picture
+
+_FORMATS = {
+    ".png": "png",
+    ".jpg": "jpeg",
+    ".jpeg": "jpeg",
+    ".tif": "tiff",
+    ".tiff": "tiff",
+    ".npy": "npy",
+    ".pt": "torch",
+    ".mat": "matlab",
+    ".csv": "text",
+    ".txt": "text",
+}
+OUTPUT_SUFFIXES = tuple(_FORMATS)
+_PNG_HEADER_LENGTH = 33
+
+Range = tuple[float, float] | None
+
+
+def format_of(path: Path) -> str:
+    if path.suffix.lower() not in _FORMATS:
+        raise FileError(f"cannot write {path}: end its name in one of {', '.join(_FORMATS)}")
+    return _FORMATS[path.suffix.lower()]
+
+
+def require_format_fits(path: Path, shape: tuple[int, ...]) -> None:
+    """Can the format hold values of this shape? Asked before the solve."""
+    kind = format_of(path)
+    if kind in ("png", "jpeg", "tiff") and len(shape) == 1:
+        raise FileError(f"cannot write a vector to {path}; pass --shape H W, or write .npy")
+    is_flat = len(shape) == 2 or (len(shape) == 3 and shape[0] in (1, 3))
+    if (kind in ("png", "jpeg") and not is_flat) or (kind == "text" and len(shape) > 2):
+        raise FileError(f"{path} cannot hold values of shape {shape}; write .tif or .npy")
+
+
+def _quantized(picture: Picture, dtype: np.dtype, span: Range, path: Path) -> Picture:
+    """Round to ``dtype``, mapping ``span`` onto its range if that is given."""
+    limits = np.iinfo(dtype)
+    values: np.ndarray = picture.values.astype(np.float64 if dtype.itemsize > 2 else np.float32)
+    if span is not None:
+        low, high = span
+        values = (values - low) * ((limits.max - limits.min) / ((high - low) or 1)) + limits.min
+        note(f"{path}: values {low:.6g} to {high:.6g} are stored as {limits.min} to {limits.max}")
+    np.rint(values, out=values)
+    if clipped := np.count_nonzero((values < limits.min) | (values > limits.max)):
+        note(
+            f"{path}: clipped {clipped} of {values.size} values to the range of {dtype} pixels; "
+            "a .npy output keeps them"
+        )
+    alpha = picture.alpha
+    if alpha is not None and alpha.dtype != dtype:
+        opaque = np.iinfo(alpha.dtype).max if alpha.dtype.kind in "iu" else 1
+        alpha = np.rint(np.clip(alpha / opaque, 0, 1) * limits.max).astype(dtype)
+    values = np.clip(values, limits.min, limits.max, out=values).astype(dtype)
+    return dataclasses.replace(picture, values=values, alpha=alpha)
+
+
+def _as_pixels(picture: Picture, kind: str, span: Range, path: Path) -> Picture:
+    """The picture in the input's depth, or in the nearest that the format has."""
+    values, stored = picture.values, picture.stored_as
+    if kind == "tiff":
+        if stored is not None and stored.kind in "iu":
+            return _quantized(picture, stored, span, path)
+        return dataclasses.replace(
+            picture, values=values.astype(np.result_type(values, stored or values))
+        )
+    if values.dtype.kind == "c":
+        note(f"{path}: holds the magnitude of the complex result")
+        values = np.abs(values)
+    dtype: np.dtype = np.dtype(np.uint8 if kind == "jpeg" or stored == np.uint8 else np.uint16)
+    if span is None and (stored is None or stored != dtype):
+        is_16_bit = stored is not None and stored == np.uint16
+        span = (0, 65535) if is_16_bit else (float(values.min()), float(values.max()))
+    picture = _quantized(dataclasses.replace(picture, values=values), dtype, span, path)
+    values = np.iinfo(dtype).max - picture.values if picture.zero_is_white else picture.values
+    values = values[0] if values.ndim == 3 and len(values) == 1 else values
+    return dataclasses.replace(picture, values=values, axes="YXS"[: values.ndim])
+
+
+def _write_png(file: BinaryIO, array: np.ndarray, profile: bytes | None) -> None:
+    # Pillow cannot write 16-bit colour, and this encoder takes no profile: its chunk is put in.
+    encoded = imagecodecs.png_encode(np.ascontiguousarray(array))
+    file.write(encoded[:_PNG_HEADER_LENGTH])
+    if profile:
+        chunk = b"iCCP" + b"profile\0\0" + zlib.compress(profile)
+        file.write(struct.pack(">I", len(chunk) - 4) + chunk + struct.pack(">I", zlib.crc32(chunk)))
+    file.write(encoded[_PNG_HEADER_LENGTH:])
+
+
+def _write_tiff(file: BinaryIO, picture: Picture) -> None:
+    array, axes = picture.in_file_order()
+    colours = len(picture.values) if "S" in picture.axes else 1
+    if "S" in axes and array.shape[axes.index("S")] == 1:
+        array, axes = array.squeeze(axes.index("S")), axes.replace("S", "")
+    grey = "miniswhite" if picture.zero_is_white else "minisblack"
+    tifffile.imwrite(
+        file,
+        array,
+        photometric="rgb" if colours == 3 else grey,
+        planarconfig=None if "S" not in axes else "contig" if axes[-1] == "S" else "separate",
+        extrasamples=None if picture.alpha is None else ["unassalpha"],
+        iccprofile=picture.profile,
+        metadata={"axes": axes},
+    )
+
+
+def write_result(path: Path, picture: Picture, span: Range = None) -> None:
+    """``span`` gives the values that an integer format's black and white stand for."""
+    kind = format_of(path)
+    if kind in ("jpeg", "text") and picture.alpha is not None:
+        note(f"{path}: this format has no alpha channel, so that is left out")
+        picture = dataclasses.replace(picture, alpha=None)
+    if kind in ("png", "jpeg", "tiff"):
+        picture = _as_pixels(picture, kind, span, path)
+    array = picture.in_file_order()[0]
+    with replacing(path) as file:
+        if kind == "png":
+            _write_png(file, array, picture.profile)
+        elif kind == "jpeg":
+            options = {"quality": 97, "subsampling": 0, "icc_profile": picture.profile}
+            Image.fromarray(array).save(file, "JPEG", **options)
+        elif kind == "tiff":
+            _write_tiff(file, picture)
+        elif kind == "npy":
+            np.save(file, array)
+        elif kind == "torch":
+            torch.save(torch.from_numpy(array.copy()), file)
+        elif kind == "matlab":
+            scipy.io.savemat(file, {"x": array}, oned_as="column")
+        else:
+            digits = "%.17g" if array.real.dtype == np.float64 else "%.9g"
+            np.savetxt(file, array, digits, "," if path.suffix.lower() == ".csv" else " ")

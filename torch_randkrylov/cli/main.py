@@ -1,0 +1,59 @@
+"""Starts the command, and turns every failure into one line."""
+
+import importlib
+import os
+import re
+import signal
+import sys
+import threading
+from collections.abc import Sequence
+
+from .parser import build_parser
+
+_EXPECTED = (ValueError, TypeError, OSError, MemoryError, FloatingPointError, NotImplementedError)
+
+
+def printable(text: str) -> str:
+    """Text that stays on one line, whatever characters a file name has."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def say(kind: str, message: str) -> None:
+    sys.stderr.write(f"randkrylov: {kind}: {printable(message)}\n")
+
+
+def describe(error: Exception) -> str:
+    is_known = isinstance(error, _EXPECTED) or type(error).__name__ == "RankError"
+    return str(error) if is_known and str(error) else f"{type(error).__name__}: {error}"
+
+
+def _joined(arguments: Sequence[str]) -> list[str]:
+    """Let ``--angles -60:60`` through, which argparse would take for an option."""
+    joined: list[str] = []
+    for argument in arguments:
+        if joined[-1:] == ["--angles"] and re.match(r"-[\d.]", argument):
+            joined[-1] += f"={argument}"
+        else:
+            joined.append(argument)
+    return joined
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    args = build_parser().parse_args(_joined(sys.argv[1:] if arguments is None else arguments))
+    if arguments is None and threading.current_thread() is threading.main_thread():
+        # torchrun ends the other ranks with SIGTERM; they clean up as after Ctrl-C.
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        runner = importlib.import_module(".runner", __package__)
+        return runner.run(importlib.import_module(f".{args.command}", __package__).Command, args)
+    except KeyboardInterrupt:
+        say("error", "interrupted; no partial output was left")
+        return 130
+    except Exception as error:
+        if os.environ.get("RANDKRYLOV_TRACEBACK"):
+            raise
+        say("error", describe(error))
+        return 1

@@ -1,0 +1,79 @@
+"""randkrylov solve."""
+
+import math
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import scipy.sparse
+import torch
+
+from ..files.arrays import Wanted, read_array
+from ..files.checks import FileError
+from ..files.images import read_values
+from ..files.output import require_format_fits
+from ..files.picture import Picture
+from ..operators.adapters import as_operator
+from ..operators.base import LinearOperator
+from . import command
+
+
+class Command(command.Command):
+    default_suffix = ".npy"
+
+    def __init__(self, *args: Any) -> None:
+        super().__init__(*args)
+        path = self.args.matrix
+        self.also_read.append(path)
+        if not self.inputs and path.suffix.lower() not in (".mat", ".npz", ".pt", ".pth"):
+            raise ValueError(f"{path} holds only a matrix; name a DATA file after it")
+        self.inputs = self.inputs or [path]
+        order = self.args.order or ("column" if path.suffix.lower() == ".mat" else "row")
+        self.order: Literal["C", "F"] = "F" if order == "column" else "C"
+
+    def load(self) -> None:
+        args = self.args
+        self.matrix = read_array(
+            args.matrix, Wanted(args.matrix_var, "A", "--matrix-var", args.decimal)
+        )
+        if self.matrix.ndim != 2:
+            raise FileError(f"{args.matrix}: has shape {self.matrix.shape}, which is not a matrix")
+        self.rows, columns = self.matrix.shape
+        self.shape = tuple(args.shape or (columns,))
+        if len(self.shape) > 3 or math.prod(self.shape) != columns:
+            raise ValueError(
+                f"--shape {' '.join(map(str, self.shape))} must be H W or D H W, with as many "
+                f"pixels as the matrix has columns: {columns}"
+            )
+        if args.precision is None and self.matrix.dtype not in (np.float32, np.complex64):
+            self.dtype = torch.float64
+
+    def _operator(self) -> LinearOperator:
+        """This rank's rows. Images stay transposed in column order, which no penalty minds."""
+        matrix, self.matrix = self.matrix, None
+        shape = self.shape[::-1] if self.order == "F" else self.shape
+        if not scipy.sparse.issparse(matrix):
+            return as_operator(self.tensor(matrix[self.ranks.own(self.rows)]), in_shape=shape)
+        rows = matrix.tocsr()[self.ranks.own(self.rows)]
+        rows.data = self.tensor(rows.data).cpu().numpy()
+        return as_operator(rows, in_shape=shape)
+
+    def task(self, source: Path, output: Path) -> command.Task:
+        require_format_fits(output, self.shape)
+        data = read_values(source, self.wanted(self.rows))
+        if data.size != self.rows:
+            transposed = "; is the matrix transposed?" * (data.size == math.prod(self.shape))
+            raise FileError(
+                f"{source}: has {data.size} values (shape {data.shape}), but the matrix has "
+                f"{self.rows} rows{transposed}"
+            )
+        weights = self.weights(data.shape)
+        flat_weights = None if weights is None else weights.ravel(self.order)
+        b, options = self.own_data(data.ravel(self.order), flat_weights)
+
+        def upright(x: np.ndarray) -> Picture:
+            return command.bare_picture(x.T if self.order == "F" else x)
+
+        return command.Task(
+            self.built("matrix", self._operator), b, data.squeeze(), upright, options
+        )

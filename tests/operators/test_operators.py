@@ -84,7 +84,7 @@ def test_blur_equals_scipy(seed, boundary):
 
 
 @pytest.mark.parametrize("boundary", BOUNDARIES)
-@pytest.mark.parametrize("image, kernel", [((3, 150, 131), (7, 4)), ((20, 70, 41), (3, 6, 5))])
+@pytest.mark.parametrize("image, kernel", [((3, 250, 171), (7, 4)), ((20, 70, 41), (3, 6, 5))])
 def test_a_separable_psf_gives_the_same_solve(image, kernel, boundary):
     psf = math.prod(torch.meshgrid(*[randn(k, seed=k) for k in kernel], indexing="ij"))
     A, x = rk.Blur(psf, image, boundary), randn(2, *image)

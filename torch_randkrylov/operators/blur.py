@@ -1,5 +1,6 @@
 """The blur operator."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -12,6 +13,7 @@ from .._tensors import (
     as_shape,
     as_tensor,
     cast_like,
+    has_values,
     hold,
     require_choice,
     require_finite,
@@ -21,6 +23,7 @@ from .base import PreparedOperator
 from .boundaries import BOUNDARIES
 from .convolution import FourierConvolution
 from .products import Map
+from .separable import SeparableConvolution, separate
 
 
 class Blur(PreparedOperator):
@@ -85,6 +88,24 @@ class Blur(PreparedOperator):
         grid = [min(n, max(512 if len(image) == 2 else 64, 6 * k)) for n, k in pairs]
         psf = self.psf.detach().to(working_dtype(self.psf.dtype))
         return (torch.fft.fftn if psf.is_complex() else torch.fft.rfftn)(psf, s=grid).abs()
+
+    def _maps(self, dtype: torch.dtype) -> tuple[Map, Map]:
+        image = self._blurred_shape()
+        # Many small matrix products beat the FFT only on a CPU, and only for larger images.
+        suits = self.psf.is_cpu and has_values(self.psf) and math.prod(image) >= 200**2
+        if not suits or dtype.is_complex or self.batch_shape or self._is_intercepted():
+            return super()._maps(dtype)
+        kernels = separate(cast_like(self.psf, dtype).reshape(self.psf.shape[-len(image) :]))
+        if kernels is None:
+            return self._prepare(dtype)
+        plan = SeparableConvolution(kernels, image, self.boundary, dtype)
+        recordable = functools.cache(lambda: self._prepare(dtype))
+
+        def apply(x: Tensor, adjoint: bool) -> Tensor:
+            is_recorded = torch.is_grad_enabled() and (x.requires_grad or self.psf.requires_grad)
+            return recordable()[adjoint](x) if is_recorded else plan.apply(x, adjoint)
+
+        return functools.partial(apply, adjoint=False), functools.partial(apply, adjoint=True)
 
     def _prepare(self, dtype: torch.dtype) -> tuple[Map, Map]:
         # Nothing is cached between solves, so a changed PSF can never meet a stale spectrum.

@@ -110,7 +110,7 @@ def _is_heading(cells: list[str], width: int) -> bool:
     if width == 1 and len(cells) <= 2 and _FAULTY_VALUE.search(" ".join(cells)):
         return False
     has_words = any(cell and not _STARTS_AS_NUMBER.match(cell) for cell in cells)
-    return has_words and (len(cells) != width or 2 * numbers < len(cells))
+    return has_words and 2 * numbers < len(cells) + (len(cells) != width)
 
 
 def _uses_decimal_comma(rows: list[tuple[int, list[str]]], decimal: str | None) -> bool:
@@ -183,7 +183,9 @@ def read_table(
         for number, cells in rows:
             if len(cells) <= max(columns) or len(cells) > (len(header) if picked else width):
                 found = ", ".join(cells)[:60]
-                raise FileError(f"line {number} has {len(cells)} values where others have {width}: {found!r}")
+                raise FileError(
+                    f"line {number} has {len(cells)} values where others have {width}: {found!r}"
+                )
         rows = [(number, [cells[column] for column in columns]) for number, cells in rows]
         comma = _uses_decimal_comma(rows, decimal)
         values = np.empty((len(rows), len(columns)))

@@ -24,7 +24,7 @@ _BACKWARD_STEPS = 4
 
 def _tape(run: HybridSolve, steps: np.ndarray) -> Tape:
     process = run.process
-    stayed_orthonormal = process.v.checksum is not None
+    stayed_orthonormal = process.v.checksum is not None and not process.is_renewing
     process.orthonormalize()
     run.iterates.factors = process.factors()
     weights = run.iterates.factors.stored_weights(run.final.z)[:, : steps.max()]

@@ -1,5 +1,6 @@
 """Storage for a growing batch of Krylov bases."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -7,8 +8,19 @@ import torch
 from torch import Tensor
 
 CHUNK = 16
+_ALIGNMENT = 64
 # Entries recombined at once by ``transform``, which bounds its scratch memory.
 _TRANSFORM_ENTRIES = 1 << 20
+
+
+def _allocate(shape: tuple[int, ...], like: Tensor) -> Tensor:
+    if not (like.is_cpu and type(like) is Tensor):
+        return like.new_empty(shape)
+    # NumPy asks Linux for huge pages, which halves the cost of first touching the memory.
+    size = math.prod(shape) * like.element_size()
+    raw = np.empty(size + _ALIGNMENT, np.uint8)
+    start = -raw.ctypes.data % _ALIGNMENT
+    return torch.from_numpy(raw[start : start + size]).view(like.dtype).view(shape)
 
 
 class Basis:
@@ -27,7 +39,7 @@ class Basis:
         """Return the next vector's memory, to be filled by the caller."""
         if self.count == sum(map(len, self.chunks)):
             size = min(CHUNK, max(self.capacity - self.count, 1))
-            self.chunks.append(self.like.new_empty(size, self.batch, self.length))
+            self.chunks.append(_allocate((size, self.batch, self.length), self.like))
         self.count += 1
         return self[self.count - 1]
 

@@ -1,6 +1,7 @@
 """Randomized Golub-Kahan and Arnoldi, advanced a block of steps at a time."""
 
 import functools
+import math
 
 import numpy as np
 import torch
@@ -26,8 +27,10 @@ POLICIES = ("adaptive", "sketched", "full", "none")
 _BREAKDOWN = 20
 # and a basis this close to orthonormal needs no Gram matrix.
 _DRIFT = 1000
-# The short recurrence ends once a vector leans this far into the earlier ones.
-_LEAN = 0.03
+# Once it drifts, each block opens with one exact pass, and is kept so short that its last vector
+# leans about this far into the earlier ones. Where blocks get too short, the sketch takes over.
+_LEAN = 0.01
+_SHORTEST_BLOCK = 4
 # Limits on column norms of a triangular factor and its inverse. Past the first the basis is too
 # ill-conditioned for the exact finish; past the second the sketched metric has collapsed.
 _WORST_BASIS = 10
@@ -91,6 +94,8 @@ class KrylovProcess:
         self.sketch_failed = np.zeros(len(b), bool)
         self.distortion = np.ones(len(b))
         self._valid = np.full((len(self.sides), len(b)), _UNLIMITED)
+        self.is_renewing = False
+        self._longest_block, self._last_drift = _UNLIMITED, _DRIFT / 100
         self._rows: Tensor | None = None
         self._alpha: Tensor | None = None
         self._factors: Factors | None = None
@@ -114,7 +119,9 @@ class KrylovProcess:
         """Go on until ``steps`` checked steps stand, or no sample is running."""
         while self.steps < steps and self.running.any():
             start = self.v.count
-            while self.steps < steps:
+            left = steps - self.steps
+            # Equal blocks, as few as the limit allows.
+            for _ in range(math.ceil(left / math.ceil(left / self._longest_block))):
                 self.step()
             self._check_block(start)
 
@@ -145,20 +152,42 @@ class KrylovProcess:
     def _check_block(self, start: int) -> None:
         self._read_back()
         valid = self._columns_before_breakdown(start)
-        if self._has_drifted(valid):
+        if (drift := self._drift(valid)) > _DRIFT:
             for side in self.sides:
                 side.track_gram()
             self._read_back()
-        sound, lean = self._sound_columns(valid)
+        sound, lean = self._sound_columns(valid, start)
         if sound < self.v.count:
             self._repeat_from(sound)
-        elif self.method == "short" and lean > _LEAN:
-            self.method = "sketched"
         self._end_samples(valid)
+        if self.method == "short" and self.v.gram is not None:
+            self._plan_next_block(lean, self.v.count - start)
+        elif self.v.checksum is not None:
+            # A pass in time is far cheaper than the Gram matrix that further drift would need.
+            expected = drift * (drift / self._last_drift) ** 2
+            self.is_renewing = self.is_renewing or max(expected, drift) > _DRIFT / 2
+            self._last_drift = max(drift, _DRIFT / 100)
+            for side in self.sides:
+                side.renew = self.is_renewing
         for side, counts in zip(self.sides, self._valid, strict=True):
             # What follows a breakdown is normalized rounding error, which may overflow.
             for sample in np.flatnonzero(counts < side.count) if self.policy != "none" else ():
                 side.basis.erase(sample, max(start, int(counts[sample])))
+
+    def _plan_next_block(self, lean: float, length: int) -> None:
+        """Lean grows geometrically from rounding level, so one block sizes the next."""
+        growth = math.log(max(lean / self.eps, 2)) / max(length, 1)
+        self._longest_block = min(
+            int(math.log(_LEAN / self.eps) / growth), 2 * max(length, _SHORTEST_BLOCK)
+        )
+        if self._longest_block < _SHORTEST_BLOCK:
+            self.method, self._longest_block = "sketched", _UNLIMITED
+            return
+        for side in self.sides:
+            triangle = self._triangle(side, "gram")
+            assert triangle is not None
+            side.renew = True
+            side.inverse_gram = torch.cholesky_inverse(triangle, upper=True).to(side.last)
 
     def _columns_before_breakdown(self, start: int) -> np.ndarray:
         """For each side and sample, how many vectors precede the first that vanished."""
@@ -186,17 +215,16 @@ class KrylovProcess:
             return lengths
         return lengths * side.gram.diagonal(dim1=1, dim2=2).real.sqrt()
 
-    def _has_drifted(self, valid: np.ndarray) -> bool:
-        index = np.arange(self.v.count)
-        return any(
-            (~(side.drift.numpy() <= _DRIFT * self.eps) & (index < counts[:, None]))[
-                self.running
-            ].any()
-            for side, counts in zip(self.sides, valid, strict=True)
-            if side.drift is not None
-        )
+    def _drift(self, valid: np.ndarray) -> float:
+        """How far the block's vectors are from orthonormal, in units of epsilon."""
+        worst, index = 0.0, np.arange(self.v.count)
+        for side, counts in zip(self.sides, valid, strict=True):
+            if side.drift is not None:
+                counted = (index < counts[:, None]) & self.running[:, None]
+                worst = max(worst, side.drift.nan_to_num(math.inf).numpy()[counted].max(initial=0))
+        return worst / self.eps
 
-    def _sound_columns(self, valid: np.ndarray) -> tuple[int, float]:
+    def _sound_columns(self, valid: np.ndarray, start: int) -> tuple[int, float]:
         """How many vectors are good in every running sample, and how far the worst one leans."""
         sound, lean = self.v.count, 0.0
         for side, counts in zip(self.sides, valid, strict=True):
@@ -205,7 +233,7 @@ class KrylovProcess:
                 factor, factored = cholesky_of(side.gram, torch.from_numpy(counts))
                 skewed = first_true(_stretch(factor) > _WORST_BASIS)
                 usable = torch.minimum(usable, torch.minimum(factored, skewed))
-                lean = max(lean, column_norms(factor.triu(1)).numpy()[self.running].max())
+                lean = max(lean, column_norms(factor.triu(1)).numpy()[self.running, start:].max())
             degraded = self.running & (usable.numpy() < counts)
             sound = int(usable.numpy()[degraded].min(initial=sound))
         return sound, lean
@@ -218,7 +246,7 @@ class KrylovProcess:
             )
         for side in self.sides:
             side.truncate(count)
-        self._alpha = None
+        self._alpha, self._longest_block = None, _UNLIMITED
         if self.method == "short":
             self.method = "sketched"
         else:

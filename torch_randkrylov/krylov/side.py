@@ -44,6 +44,9 @@ class Side:
         self.sketches: Tensor | None = None
         self.checksum: Tensor | None = None
         self.drift: Tensor | None = None
+        # Gives the next vector one exact pass; a basis that is not orthonormal needs the matrix.
+        self.renew = False
+        self.inverse_gram: Tensor | None = None
         self._sketch_qr: SketchQR | None = None
         self._columns: list[Tensor] = []
 
@@ -69,11 +72,12 @@ class Side:
         if method == "sketched":
             weights, norm = self._sketched_pass(vector)
         else:
-            if method == "full" and self.count:
+            if self.count and (method == "full" or self.renew):
                 # Without the recurrence's head start, Gram-Schmidt needs a second pass.
                 for _ in range(2 if along_last is None else 1):
                     weights = F.pad(weights, (self.count - weights.shape[1], 0))
                     weights = weights + self._full_pass(vector)
+            self.renew = False
             norm = self.space.norm(vector)
         vector.mul_(nonzero(norm).reciprocal()[:, None])
         self._columns.append(torch.cat([weights, norm[:, None]], 1))
@@ -82,6 +86,8 @@ class Side:
 
     def _full_pass(self, vector: Tensor) -> Tensor:
         weights = self.space.total(self.basis.dots(vector, stop=self.count))
+        if self.inverse_gram is not None:
+            weights, self.inverse_gram = (self.inverse_gram @ weights[..., None])[..., 0], None
         self.basis.add_to(vector, -weights)
         return weights
 
@@ -165,6 +171,6 @@ class Side:
         for name in ("gram", "sketched_gram"):
             if getattr(self, name) is not None:
                 setattr(self, name, grown(getattr(self, name), count))
-        self._sketch_qr = None
+        self._sketch_qr, self.inverse_gram, self.renew = None, None, False
         if count:
             self.last = self.basis[count - 1]

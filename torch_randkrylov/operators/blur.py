@@ -85,7 +85,7 @@ class Blur(PreparedOperator):
         pairs = list(zip(image, kernel, strict=True))
         if not self._is_shared() or math.prod(image) < 256**2 or any(n < 6 * k for n, k in pairs):
             return None
-        grid = [min(n, max(512 if len(image) == 2 else 64, 6 * k)) for n, k in pairs]
+        grid = [min(n, max(256 if len(image) == 2 else 64, 6 * k)) for n, k in pairs]
         psf = self.psf.detach().to(working_dtype(self.psf.dtype))
         return (torch.fft.fftn if psf.is_complex() else torch.fft.rfftn)(psf, s=grid).abs()
 

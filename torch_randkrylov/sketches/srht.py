@@ -10,7 +10,7 @@ from torch import Tensor
 from .._tensors import require_choice
 from .base import Sketch, generator_for, random_signs
 
-_FOLDED_LENGTH = 16384
+_FOLDED_LENGTH = 4096
 
 
 def _hadamard(v: Tensor) -> Tensor:

@@ -37,6 +37,15 @@ class Gradient(PreparedOperator):
             result.narrow(dim, 0, inner).sub_(part)
         return result
 
+    def weighted_diagonal(self, weights: Tensor) -> Tensor:
+        """The diagonal of LᴴWL away from the far border, for one flat weight per pixel."""
+        grid = weights.unflatten(-1, self.in_shape[-len(self.dims) :])
+        diagonal = grid * len(self.dims)
+        for dim in self.dims:
+            inner = grid.shape[dim] - 1
+            diagonal.narrow(dim, 1, inner).add_(grid.narrow(dim, 0, inner))
+        return diagonal.view(weights.shape)
+
     def _prepare(self, dtype: torch.dtype) -> tuple[Map, Map]:
         return self._differences, self._negative_divergence
 

@@ -72,6 +72,17 @@ def wants_gradient(problem: Problem, *tensors: Tensor) -> bool:
     return bool(OperatorSources(problem.operator, problem.layout.batch, problem.b).inputs)
 
 
+def _can_stream(problem: Problem, lam: Any, settings: Settings) -> bool:
+    """The implicit mode with a given λ has no use for a basis, unless that could fill the space."""
+    is_large = (
+        min(space.dimension for space in problem.operator._spaces()) > 100 * settings.max_iter
+    )
+    is_default = settings.orthogonalize == "adaptive" and not (
+        settings.arnoldi or settings.keep_basis
+    )
+    return settings.backward == "implicit" and not is_rule(lam) and is_large and is_default
+
+
 def solve_plain(
     problem: Problem,
     lam: Any,
@@ -88,6 +99,8 @@ def solve_plain(
     if unrolls and settings.orthogonalize == "none":
         # This gradient needs the basis anyway, and is wrong once that has lost orthogonality.
         settings = dataclasses.replace(settings, orthogonalize="adaptive", exact=True)
+    if _can_stream(problem, lam, settings):
+        settings = dataclasses.replace(settings, orthogonalize="none")
     with torch.no_grad():
         products = products_of(problem.operator, batch, b.dtype)
         for source, space in zip(

@@ -15,6 +15,7 @@ from torch import Tensor
 from ..krylov.factors import identity, in_new_bases
 from ..krylov.sketched import nonzero
 from ..operators.algebra import Identity
+from ..operators.differences import Gradient
 from ..operators.products import Products, inner
 from ..regularization.choosers import Chooser, Fixed
 from ..regularization.penalties import Penalty
@@ -33,11 +34,12 @@ _LAM_STEP = 1.5
 # |t| is rounded off over this multiple of its mean at first. That width shrinks by up to
 # _SHRINK a step, once a step gains less than _STALLED of what the rounding costs: a narrow one
 # makes flat regions stiff, so they must have settled before.
-_FIRST_SMOOTHING = 0.5
+_FIRST_SMOOTHING = 0.15
 _SHRINK = 0.15
 _STALLED = 0.003
-# With the identity as L the weights precondition the step, beside this share of AᴴA.
-_CURVATURE = 1e-4
+# The step is preconditioned by the diagonal of λ²LᴴWL plus this share of ‖A‖². Sparsity gains
+# most from the weights alone, which let the few bright pixels grow fast.
+_SHARE_WITH_GRADIENT, _SHARE_WITH_IDENTITY = 0.3, 1e-5
 
 
 class Table(dict[str, Tensor | None]):
@@ -104,7 +106,13 @@ class ReweightedSolve:
         self.image = self._direction(x if lower is None else torch.maximum(x, lower))
         self.residual = b - self.image.Ax
         self.previous: Direction | None = None
-        self.curvature: Tensor | None = None
+        if penalty.p != 2:
+            # The Rayleigh quotient of Aᴴb is close to ‖A‖².
+            back_projection = A.adjoint(b / nonzero(b.abs().amax(1, keepdim=True))).flatten(1)
+            gain = A.codomain.norm(A.forward(back_projection).flatten(1)) / nonzero(
+                A.domain.norm(back_projection)
+            )
+            self.squared_norm = gain.square()[:, None, None]
         self.smoothing = torch.full_like(self.lam, _FIRST_SMOOTHING)
         self.running = np.ones(len(b), bool)
 
@@ -135,6 +143,17 @@ class ReweightedSolve:
             return rows
         return (rows.unflatten(1, (-1, weights.shape[2])) * weights).flatten(1)
 
+    def _preconditioner(self, weights: Tensor | None, shift: Tensor) -> Tensor | None:
+        L = self.penalty.operator
+        if weights is None or not (isinstance(L, Identity) or self.penalty.coupled):
+            return None
+        share, diagonal = _SHARE_WITH_IDENTITY, weights
+        if isinstance(L, Gradient):
+            share, diagonal = _SHARE_WITH_GRADIENT, L.weighted_diagonal(weights)
+        return torch.addcmul(
+            nonzero(share * self.squared_norm), diagonal, shift[..., None]
+        ).reciprocal_()
+
     def _space(self, weights: Tensor | None) -> list[Direction]:
         shift = self.lam.square().to(self.b.real)[:, None]
         pull = self.L.adjoint(self._weighted(self.image.Lx, weights)).flatten(1)
@@ -142,18 +161,12 @@ class ReweightedSolve:
         rows = [torch.addcmul(back_projection, pull, shift, value=-1)]
         # To steer the residual, the space needs the two terms' gradients apart.
         rows += [] if self.lam_is_fixed else [pull]
-        is_diagonal = weights is not None and isinstance(self.penalty.operator, Identity)
-        if is_diagonal and weights is not None and self.curvature is not None:
-            rows = [
-                row / nonzero(_CURVATURE * self.curvature + shift * weights[:, 0]) for row in rows
-            ]
+        if (diagonal := self._preconditioner(weights, shift)) is not None:
+            rows = [self._weighted(row, diagonal) for row in rows]
         if self.lower is not None:
             is_free = (self.image.x > self.lower) | (rows[0] > 0)
             rows = [row * is_free for row in rows]
         space = [self._direction(row / nonzero(row.abs().amax(1, keepdim=True))) for row in rows]
-        if is_diagonal:
-            x, Ax, _ = space[0]
-            self.curvature = (inner(Ax, Ax) / nonzero(inner(x, x)))[:, None]
         return space if self.previous is None else [*space, self.previous]
 
     def _grams(self, space: list[Direction], weights: Tensor | None) -> tuple[Tensor, Tensor]:

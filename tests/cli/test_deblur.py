@@ -256,7 +256,8 @@ def test_an_interrupted_write_keeps_the_old_file(cli, monkeypatch):
 
 def test_ctrl_c_during_a_solve(cli):
     Image.fromarray(skimage.data.camera()).save("in.png")
-    line = "deblur in.png --psf gaussian:2 --lam .01 --tol 0 --penalty tv --max-iter 9000 -o o.png --logdir log"
+    line = "deblur in.png --psf gaussian:2 --lam .01 --tol 0 --penalty tv"
+    line += " --max-iter 9000 -o o.png --logdir log"
     process = subprocess.Popen(
         [sys.executable, "-m", "torch_randkrylov", *line.split()],
         stderr=subprocess.PIPE,

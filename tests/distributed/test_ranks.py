@@ -41,7 +41,7 @@ def test_the_command_gives_one_processs_result(line, tmp_path, monkeypatch):
     words = [*line.split(), "--precision", "double", "--json", *["--format", "npy"] * (not is_demo)]
     code = main([*words, "-o", "one.npy" if is_demo else "one/"])
     output = ["-o", "two.npy" if is_demo else "two/", "--logdir", "log"]
-    done = torchrun(2, "-m", "--", "torch_randkrylov", *words, *output, cwd=tmp_path)
+    done = torchrun(2, "-m", "torch_randkrylov", *words, *output, cwd=tmp_path)
     assert bool(done.returncode) == bool(code) == ("bad" in line), done.stderr[:4000]
     assert len([json.loads(each) for each in done.stdout.splitlines()]) == 1 + ("bad" in line)
     assert len(list(tmp_path.glob("log/**/events*"))) == 1

@@ -140,7 +140,8 @@ def _number(cell: str, comma: bool, line: int, column: int) -> float:
         return float(plain.replace(",", ".").lower().replace("d", "e"))
     mark = f" with a decimal {'comma' if comma else 'point'}" if _NUMBER.fullmatch(cell) else ""
     raise FileError(
-        f"line {line}, column {column}: {f'{cell!r} is not a number{mark}' if cell else 'the cell is empty'}"
+        f"line {line}, column {column}: "
+        + (f"{cell!r} is not a number{mark}" if cell else "the cell is empty")
     )
 
 

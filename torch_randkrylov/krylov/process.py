@@ -12,29 +12,22 @@ from ..sketches.selection import SketchSource
 from .factors import (
     Factors,
     cholesky_of,
-    column_norms,
-    first_true,
     identity,
     in_new_bases,
     triangular_inverse,
 )
+from .inspection import sound_vectors, vectors_before_breakdown, vectors_resolved, worst_drift
 from .side import PARTIAL_READINGS, Side
 from .sketched import nonzero
 
 POLICIES = ("adaptive", "sketched", "full", "none")
 
-# In units of the dtype's epsilon: a new vector this small against ‖A‖ is rounding error,
-_BREAKDOWN = 20
-# and a basis this close to orthonormal needs no Gram matrix.
+# In units of epsilon: a basis this close to orthonormal needs no Gram matrix.
 _DRIFT = 1000
 # Once it drifts, each block opens with one exact pass, and is kept so short that its last vector
 # leans about this far into the earlier ones. Where blocks get too short, the sketch takes over.
 _LEAN = 0.01
 _SHORTEST_BLOCK = 4
-# Limits on column norms of a triangular factor and its inverse. Past the first the basis is too
-# ill-conditioned for the exact finish; past the second the sketched metric has collapsed.
-_WORST_BASIS = 10
-_WORST_METRIC = 100
 
 _UNLIMITED = 2**62
 
@@ -151,12 +144,13 @@ class KrylovProcess:
 
     def _check_block(self, start: int) -> None:
         self._read_back()
-        valid = self._columns_before_breakdown(start)
-        if (drift := self._drift(valid)) > _DRIFT:
+        found = vectors_before_breakdown(self.sides, start, self.eps, self.method == "full")
+        valid = np.where(self.running, found, np.minimum(self._valid, self.v.count))
+        if (drift := worst_drift(self.sides, valid, self.running) / self.eps) > _DRIFT:
             for side in self.sides:
                 side.track_gram()
             self._read_back()
-        sound, lean = self._sound_columns(valid, start)
+        sound, lean = sound_vectors(self.sides, valid, self.running, start)
         if sound < self.v.count:
             self._repeat_from(sound)
         self._end_samples(valid)
@@ -189,55 +183,6 @@ class KrylovProcess:
             side.renew = True
             side.inverse_gram = torch.cholesky_inverse(triangle, upper=True).to(side.last)
 
-    def _columns_before_breakdown(self, start: int) -> np.ndarray:
-        """For each side and sample, how many vectors precede the first that vanished."""
-        count = self.v.count
-        # Columns of the size of ‖A‖, in the order in which they were made.
-        reach = torch.stack([column_norms(s.coefficients.triu(1)) for s in self.sides], 2)
-        lengths = torch.stack([self._new_lengths(side) for side in self.sides], 2).flatten(1)
-        earlier = lengths.roll(1, 1)
-        earlier[:, :2] = 0
-        norm_of_a = torch.maximum(reach.flatten(1), earlier).cummax(1).values
-        vanished = (lengths <= _BREAKDOWN * self.eps * norm_of_a) & norm_of_a.isfinite()
-        # Only after a full pass is a vector beyond the space's dimension sure to be nothing.
-        if self.method == "full":
-            for number, side in enumerate(self.sides):
-                vanished[:, len(self.sides) * side.space.dimension + number :] = True
-        vanished[:, : len(self.sides) * start] = False
-        position = first_true(vanished).numpy()
-        numbers = np.arange(len(self.sides))[:, None]
-        found = (position + len(self.sides) - 1 - numbers) // len(self.sides)
-        return np.where(self.running, found, np.minimum(self._valid, count))
-
-    def _new_lengths(self, side: Side) -> Tensor:
-        lengths = side.coefficients.diagonal(dim1=1, dim2=2).abs()
-        if side.gram is None:
-            return lengths
-        return lengths * side.gram.diagonal(dim1=1, dim2=2).real.sqrt()
-
-    def _drift(self, valid: np.ndarray) -> float:
-        """How far the block's vectors are from orthonormal, in units of epsilon."""
-        worst, index = 0.0, np.arange(self.v.count)
-        for side, counts in zip(self.sides, valid, strict=True):
-            if side.drift is not None:
-                counted = (index < counts[:, None]) & self.running[:, None]
-                worst = max(worst, side.drift.nan_to_num(math.inf).numpy()[counted].max(initial=0))
-        return worst / self.eps
-
-    def _sound_columns(self, valid: np.ndarray, start: int) -> tuple[int, float]:
-        """How many vectors are good in every running sample, and how far the worst one leans."""
-        sound, lean = self.v.count, 0.0
-        for side, counts in zip(self.sides, valid, strict=True):
-            usable = first_true(~side.coefficients.isfinite().all(1))
-            if side.gram is not None:
-                factor, factored = cholesky_of(side.gram, torch.from_numpy(counts))
-                skewed = first_true(_stretch(factor) > _WORST_BASIS)
-                usable = torch.minimum(usable, torch.minimum(factored, skewed))
-                lean = max(lean, column_norms(factor.triu(1)).numpy()[self.running, start:].max())
-            degraded = self.running & (usable.numpy() < counts)
-            sound = int(usable.numpy()[degraded].min(initial=sound))
-        return sound, lean
-
     def _repeat_from(self, count: int) -> None:
         if self.method == "full" or self.policy == "none":
             raise FloatingPointError(
@@ -257,7 +202,8 @@ class KrylovProcess:
         count = self.v.count
         valid = np.minimum(valid, count)
         if self.in_sketched_metric and count:
-            resolved = self._columns_resolved(valid)
+            resolved, distortion = vectors_resolved(self.sides, valid)
+            self.distortion[self.running] = np.maximum(self.distortion, distortion)[self.running]
             failed = np.flatnonzero(self.running & (resolved < count))
             self.sketch_failed[failed] = True
             self._valid[:, failed] = resolved[failed]
@@ -266,26 +212,9 @@ class KrylovProcess:
         self._valid[:, broken] = valid[:, broken]
         self.stop(broken, valid[-1, broken])
 
-    def _columns_resolved(self, valid: np.ndarray) -> np.ndarray:
-        """How many vectors the sketches still tell apart."""
-        resolved = np.full(len(self.running), self.v.count)
-        for side, counts in zip(self.sides, valid, strict=True):
-            assert side.sketched_gram is not None
-            factor, factored = cholesky_of(side.sketched_gram, torch.from_numpy(counts))
-            stretch = _stretch(in_new_bases(factor, None, self._triangle(side, "gram", factored)))
-            usable = torch.minimum(factored, first_true(stretch > _WORST_METRIC)).numpy()
-            resolved = np.where(usable < counts, np.minimum(resolved, usable), resolved)
-            worst = stretch.numpy().max(1)
-            self.distortion[self.running] = np.maximum(self.distortion, worst)[self.running]
-        return resolved
-
-    def _triangle(self, side: Side, name: str, counts: Tensor | None = None) -> Tensor | None:
-        gram = getattr(side, name)
-        if gram is None:
-            return None
-        if counts is None:
-            counts = torch.from_numpy(self._valid[self.sides.index(side)])
-        return cholesky_of(gram, counts)[0]
+    def _triangle(self, side: Side, name: str) -> Tensor | None:
+        gram, counts = getattr(side, name), self._valid[self.sides.index(side)]
+        return None if gram is None else cholesky_of(gram, torch.from_numpy(counts))[0]
 
     def _coefficients(self, side: Side) -> Tensor:
         """A side's triangular matrix without what lies beyond each sample's end."""
@@ -349,9 +278,3 @@ class KrylovProcess:
         first, M, T = self._in_bases(None, None)
         start = first[:, 0, 0] * self._host_scale
         return (M, start) if T is None else (T @ M, start * T[:, 0, 0])
-
-
-def _stretch(triangle: Tensor) -> Tensor:
-    """How much each leading block lengthens or shortens its last direction; NaN counts as ∞."""
-    both = torch.maximum(column_norms(triangle), column_norms(triangular_inverse(triangle)))
-    return both.nan_to_num(torch.inf)

@@ -41,7 +41,7 @@ def test_a_solve_is_recorded_step_by_step(scene, tmp_path):
             [e.value for e in found], getattr(result.history, name), rtol=1e-5
         )
     assert 1 < log.Scalars("solve/condition")[-1].value < 5
-    assert [event.step for event in log.Images("solve/image")] == [1, 5, 10, 12]
+    assert [event.step for event in log.Images("solve/image")] == [5, 10, 12]
     wanted = ((result.x - 0.2) / 0.5).clamp(0, 1)
     np.testing.assert_allclose(pixels(log.Images("solve/image")[-1]), wanted, atol=1 / 250)
     assert log.Tensors("solve/stop_reason/text_summary")[0].tensor_proto.string_val == [

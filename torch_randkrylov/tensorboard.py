@@ -91,7 +91,7 @@ class TensorBoardLogger:
             step = self._steps_before + progress.step
             if progress.step % self.every == 0:
                 self._write_progress(self.prefix, progress, step)
-            if progress.step == 1 or progress.step % self.image_every == 0:
+            if progress.step % self.image_every == 0:
                 self._write_image(f"{self.prefix}/image", progress.x, progress.lam.ndim, step)
 
     def finish(self, result: Result) -> None:
@@ -104,7 +104,7 @@ class TensorBoardLogger:
             taken = len(result.history)
             step = self._steps_before = self._steps_before + taken
             needs_scalars = taken % self.every != 0
-            needs_image = taken == 0 or (taken > 1 and taken % self.image_every != 0)
+            needs_image = taken == 0 or taken % self.image_every != 0
         else:
             if step % self.every:
                 return

@@ -1,0 +1,49 @@
+"""The examples and the benchmark, in their quick modes."""
+
+import re
+import subprocess
+import sys
+
+import pytest
+from PIL import Image
+
+from tests.support import ROOT, torchrun
+
+
+def run(module, *arguments):
+    command = [sys.executable, "-m", module, "--quick", *map(str, arguments)]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_every_figure_of_the_paper(tmp_path):
+    assert "nan" not in run("examples.paper", "--out", tmp_path)
+    assert len([Image.open(path).size for path in tmp_path.glob("paper-*.png")]) == 9
+
+
+@pytest.mark.parametrize("task", ["blur", "tomography"])
+def test_training(task, tmp_path):
+    scores = re.findall(r": ([\d.]+) dB", run("examples.train_unrolled", task, "--out", tmp_path))
+    assert len(scores) == 2 and min(map(float, scores)) > 20
+    assert list(tmp_path.glob(f"runs/{task}/events*"))
+
+
+def test_learning_a_psf():
+    assert float(run("examples.learn_psf").split()[-1]) == pytest.approx(1.8, abs=0.2)
+
+
+def test_plug_and_play_in_deepinv(tmp_path):
+    data, *found = map(
+        float, re.findall(r": ([\d.]+) dB", run("examples.deepinv_pnp", "--out", tmp_path))
+    )
+    assert min(found) > data + 1
+
+
+def test_data_parallel_training():
+    done = torchrun(2, "-m", "examples.train_distributed", "--quick")
+    assert done.returncode == 0 and float(done.stdout.split()[-1]) > 1, done.stderr
+
+
+def test_the_benchmark_prints_every_table():
+    assert run("scripts.benchmarks").count("\n### ") == 19

@@ -154,7 +154,11 @@ class KrylovProcess:
         if sound < self.v.count:
             self._repeat_from(sound)
         self._end_samples(valid)
-        if self.method == "short" and self.v.gram is not None:
+        if self.v.space.length < self.v.space.dimension:
+            # Across ranks an exact pass costs a second reduction, and a sketched one does not.
+            if self.method == "short" and lean > _LEAN:
+                self.method = "sketched"
+        elif self.method == "short" and self.v.gram is not None:
             self._plan_next_block(lean, self.v.count - start)
         elif self.v.checksum is not None:
             # A pass in time is far cheaper than the Gram matrix that further drift would need.

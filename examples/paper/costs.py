@@ -43,6 +43,7 @@ def flops(setup: Setup) -> Figure:
         axes.semilogx(sizes, reorthogonalized(np.full(20, K)), label="ro-GKB")
         axes.axvline(heuristic_size(N, K), linestyle="--", color="gray", label="heuristic size")
         axes.set(xlabel="sketch size", ylabel="flops", title=f"K = {K}")
+        axes.tick_params(axis="x", which="minor", labelbottom=False)
     for axes in figure.axes:
         axes.legend()
     return figure

@@ -15,7 +15,7 @@ NOISE = 0.01
 @torch.no_grad()
 def main() -> None:
     args = options(__doc__).parse_args()
-    truth, psf = held_out(48 if args.quick else 256), rk.motion_psf(11, 30)[None, None]
+    truth, psf = held_out(128 if args.quick else 256), rk.motion_psf(11, 30)[None, None]
     noise = deepinv.physics.GaussianNoise(NOISE)
     physics = deepinv.physics.Blur(psf, padding="reflect", use_fft=True, noise_model=noise)
     y = physics(truth)

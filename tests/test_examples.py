@@ -34,10 +34,11 @@ def test_learning_a_psf():
 
 
 def test_plug_and_play_in_deepinv(tmp_path):
-    data, *found = map(
+    data, automatic, plugged = map(
         float, re.findall(r": ([\d.]+) dB", run("examples.deepinv_pnp", "--out", tmp_path))
     )
-    assert min(found) > data + 1
+    # Even the best λ gains only 1.1 dB here without a denoiser.
+    assert automatic > data + 0.7 and plugged > automatic + 1
 
 
 def test_data_parallel_training():

@@ -16,7 +16,7 @@ _HOMES = {
     "operators.rays": ["RayTracing"],
     "operators.sparse": ["SparseOperator"],
     "regularization.penalties": ["Sparsity", "TotalVariation"],
-    "regularization.rules": ["Discrepancy", "Optimal", "WeightedGCV"],
+    "regularization.rules": ["Auto", "Discrepancy", "Optimal", "WeightedGCV"],
     "sketches.matrices": ["GaussianSketch", "SparseSignSketch"],
     "sketches.srht": ["SRHT"],
     "solver.factorization": ["Factorization"],
@@ -38,7 +38,7 @@ if TYPE_CHECKING:
     from .operators.rays import RayTracing
     from .operators.sparse import SparseOperator
     from .regularization.penalties import Sparsity, TotalVariation
-    from .regularization.rules import Discrepancy, Optimal, WeightedGCV
+    from .regularization.rules import Auto, Discrepancy, Optimal, WeightedGCV
     from .sketches.matrices import GaussianSketch, SparseSignSketch
     from .sketches.srht import SRHT
     from .solver.factorization import Factorization

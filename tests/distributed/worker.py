@@ -51,6 +51,11 @@ def answers():
     assert distance(sharded.history.error, whole.history.error) < 1e-8
     assert watch is None or distance(seen[-1], whole.x) < 1e-8
 
+    # Zero-filled, with all the gaps on the first rank or on every one.
+    for mask in ((torch.arange(820) >= 100).double(), (randn(820) > 0).double()):
+        filled = mask * b[0]
+        assert_same(rk.distributed.solve(rows * mask[own], filled[own]), rk.solve(A * mask, filled))
+
     class Own(rk.LinearOperator):
         def forward(self, x):
             return x @ matrix[uneven].T

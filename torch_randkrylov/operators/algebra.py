@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from .._tensors import Shape, as_tensor, cast_like, hold, require_finite
 from .adapters import as_operator
 from .base import LinearOperator, PreparedOperator, common_batch
-from .products import Map, Space
+from .products import Convolution, Map, Space
 
 
 class _Combination(PreparedOperator):
@@ -55,6 +55,12 @@ class Scaled(_Combination):
 
     def _spaces(self) -> tuple[Space, Space]:
         return self.parts[0]._spaces()
+
+    def _convolution(self) -> Convolution | None:
+        if (blur := self.parts[0]._convolution()) is None:
+            return None
+        weights = self.factor if blur.weights is None else self.factor * blur.weights
+        return blur._replace(weights=weights)
 
     def _prepare(self, dtype: torch.dtype) -> tuple[Map, Map]:
         [(forward, adjoint)], factor = self._part_maps(dtype), cast_like(self.factor, dtype)

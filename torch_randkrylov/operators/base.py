@@ -18,7 +18,7 @@ from .._tensors import (
     require_same_device,
     working_dtype,
 )
-from .products import Map, Products, Space
+from .products import Convolution, Map, Products, Space
 
 ModuleT = TypeVar("ModuleT", bound=nn.Module)
 
@@ -106,6 +106,10 @@ class LinearOperator(nn.Module):
 
     def _singular_value_sample(self) -> Tensor | None:
         """Values that are distributed as the singular values are, where that is cheap to know."""
+        return None
+
+    def _convolution(self) -> Convolution | None:
+        """For a blur, its PSFs and the weights on its output, if any."""
         return None
 
     def _own_tensors(self) -> Iterator[Tensor]:

@@ -22,7 +22,7 @@ from .._tensors import (
 from .base import PreparedOperator
 from .boundaries import BOUNDARIES
 from .convolution import FourierConvolution
-from .products import Map
+from .products import Convolution, Map
 from .separable import SeparableConvolution, separate
 
 
@@ -77,6 +77,12 @@ class Blur(PreparedOperator):
         """The dimensions of the image that the PSF spreads over."""
         is_volume = len(self.in_shape) == 3 and self.psf.ndim > 2 and self.psf.shape[-3] > 1
         return self.in_shape if is_volume else self.in_shape[-2:]
+
+    def _convolution(self) -> Convolution | None:
+        if self._is_intercepted():
+            return None
+        kernel = self.psf.shape[-len(self._blurred_shape()) :]
+        return Convolution(self.psf.reshape(*self.batch_shape, *kernel), len(kernel))
 
     def _singular_value_sample(self) -> Tensor | None:
         # Once the border hardly matters, they are distributed as the PSF's spectrum is.

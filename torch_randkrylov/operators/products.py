@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -72,6 +73,14 @@ class Products:
             return product(vectors)
         wanted = product(vectors[rows])
         return wanted.new_zeros(len(vectors), *wanted.shape[1:]).index_copy_(0, rows, wanted)
+
+
+class Convolution(NamedTuple):
+    """weights · (psf ∗ x) over the last ``dims`` dimensions; ``psf`` has a batch in front."""
+
+    psf: Tensor
+    dims: int
+    weights: Tensor | None = None
 
 
 def inner(left: Tensor, right: Tensor) -> Tensor:

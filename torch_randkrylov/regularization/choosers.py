@@ -5,13 +5,8 @@ import torch
 from torch import Tensor
 
 from ..krylov.process import KrylovProcess
-from .noise_model import Estimate, NoiseModel
 from .projected import Projected
-from .quadrature import KnownSpectrum, Measure, NoiseProbe, measures_of
 from .rules import discrepancy_lam, gcv_lam, optimal_lam, stationary_weight
-
-# The two cruder estimates overrule the sharp one only if both exceed it by this factor.
-_OVERRULE = 1.2
 
 
 class Chooser:
@@ -27,6 +22,10 @@ class Chooser:
     def before_first_step(self, batch: int) -> Tensor:
         """The λ reported for a sample that needed no step."""
         return torch.zeros(batch, dtype=torch.float64, device="cpu")
+
+    def noise_level(self, steps: np.ndarray) -> Tensor | None:
+        """The noise's standard deviation at each sample's step, if the rule estimates it."""
+        return None
 
     def close(self) -> None:
         """Let go of everything that is as large as an image."""
@@ -44,11 +43,14 @@ class Fixed(Chooser):
 
 
 class MatchResidual(Chooser):
-    def __init__(self, residual_norm: Tensor) -> None:
+    """The λ that gives this residual norm, but no less than ``least``."""
+
+    def __init__(self, residual_norm: Tensor, least: Tensor | None = None) -> None:
         self.residual_norm = residual_norm
+        self.least = torch.zeros_like(residual_norm) if least is None else least
 
     def choose(self, problem: Projected, samples: np.ndarray) -> Tensor:
-        return discrepancy_lam(problem, self.residual_norm[samples])
+        return discrepancy_lam(problem, self.residual_norm[samples]).maximum(self.least[samples])
 
 
 class CrossValidation(Chooser):
@@ -92,59 +94,3 @@ class ClosestToTruth(Chooser):
 
     def close(self) -> None:
         self.truth = self.truth.new_empty(0)
-
-
-class Automatic(Chooser):
-    """λ from a fitted noise model, cross-checked against a second fit and against GCV."""
-
-    def __init__(self, white: NoiseProbe | KnownSpectrum) -> None:
-        self.white, self.probe_rows = white, white.rows
-
-    def observe(self, process: KrylovProcess) -> None:
-        self.white.follow(process)
-
-    def choose(self, problem: Projected, samples: np.ndarray) -> Tensor:
-        lam = torch.from_numpy(np.array([each.lam for each in self._estimates(problem, samples)]))
-        # Hybrid LSMR weighs λ against σ², where the other methods weigh it against σ.
-        return lam.square() if problem.form == "normal" else lam
-
-    def noise_left_by_a_fit(self, problem: Projected, samples: np.ndarray) -> Tensor:
-        """The estimated noise norm, less the share that a fit with a better penalty absorbs.
-
-        That share was measured to be near the square of the plain fit's.
-        """
-        shares = []
-        pairs = zip(
-            self._estimates(problem, samples),
-            self.white.measures(problem.steps, samples),
-            strict=True,
-        )
-        for (lam, noise_share), white in pairs:
-            absorbed = white.shares @ (white.values**2 / (white.values**2 + lam**2 + 1e-300))
-            shares.append(noise_share * max(1 - absorbed**2, 0))
-        return torch.from_numpy(np.sqrt(shares)) * problem.data[:, 0].abs()
-
-    def _estimates(self, problem: Projected, samples: np.ndarray) -> list[Estimate]:
-        whites = self.white.measures(problem.steps, samples)
-        pairs = zip(measures_of(problem.M), whites, strict=True)
-        return [self._estimate(problem, row, *pair) for row, pair in enumerate(pairs)]
-
-    def _estimate(self, problem: Projected, row: int, data: Measure, white: Measure) -> Estimate:
-        if data.values[0] == 0 or white.values[0] == 0:
-            return Estimate(0.0, 0.0)
-        model = NoiseModel(data, white)
-        estimate, crude = model.mixture(), model.power_law()
-        if crude.lam > _OVERRULE * estimate.lam:
-            own = slice(row, row + 1)
-            plain = Projected("residual", problem.M[own], None, problem.data[own], problem.eps)
-            floor = min(crude.lam, gcv_lam(plain).tolist()[0]) / _OVERRULE
-            if floor > estimate.lam:
-                # The noise estimate moves as far towards the crude one as λ does.
-                part = np.log(floor / estimate.lam) / np.log(crude.lam / estimate.lam)
-                estimate = Estimate(
-                    floor, estimate.noise_share ** (1 - part) * crude.noise_share**part
-                )
-        return Estimate(estimate.lam * model.confidence(estimate.lam), estimate.noise_share)
-
-    def close(self) -> None:
-        self.white.close()

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from .quadrature import Measure
+from .search import lowest_point
 
 # All values here are relative to the largest singular value.
 _LOG_LAMS = np.linspace(np.log(1e-6), np.log(3), 100)
@@ -54,13 +55,7 @@ class NoiseModel:
     def best_lam(self, signal: np.ndarray, noise: float) -> float:
         """The relative λ of least predicted error, for this signal power at the white nodes."""
         bias = _SQUARED_LAMS[:, 0] ** 2 * (self.kernel @ (signal[:-1] / self.resolved))
-        error = bias + self.outlier_bias + noise * self.amplification
-        i = int(error.argmin())
-        if i in (0, len(error) - 1):
-            return float(np.exp(_LOG_LAMS[i]))
-        before, centre, after = error[i - 1 : i + 2]
-        vertex = (before - after) / (2 * (before - 2 * centre + after) + 1e-300)
-        return float(np.exp(_LOG_LAMS[i] + vertex * (_LOG_LAMS[1] - _LOG_LAMS[0])))
+        return lowest_point(_LOG_LAMS, bias + self.outlier_bias + noise * self.amplification)
 
     def mixture(self) -> Estimate:
         """A nonnegative sum of powers of σ, fitted near λ by Fisher scoring: the sharp estimate."""

@@ -30,7 +30,8 @@ def measures_of(M: Tensor) -> list[Measure]:
 class NoiseProbe:
     """The measure of white noise, from a second Krylov process that starts on random signs.
 
-    It keeps its bases if the solve does: lost orthogonality would let rounding move λ.
+    It keeps its bases if the solve does: lost orthogonality would let rounding move λ. One row
+    of ``support`` serves all samples.
     """
 
     def __init__(self, products: Products, like: Tensor, support: Tensor | None, seed: int) -> None:
@@ -39,7 +40,7 @@ class NoiseProbe:
         signs = random_signs((1, space.dimension), generator_for(seed))
         signs = signs[:, space.offset : space.offset + space.length].to(like)
         if support is not None:
-            signs = signs * (support[:1] if products.shared else support)
+            signs = signs * support
         self.start = signs if products.shared else signs.expand(len(like), -1)
         self.rows = len(self.start)
         self.process: KrylovProcess | None = None

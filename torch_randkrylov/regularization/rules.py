@@ -1,6 +1,7 @@
 """The rules that users can ask for, and their formulas on the projected problem."""
 
 import math
+import numbers
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +20,23 @@ def require_nonnegative(value: Any, name: str) -> None:
     tensor = as_tensor(value, name).detach()
     if tensor.is_complex() or not (tensor.isfinite() & (tensor >= 0)).all():
         raise ValueError(f"{name} must be real, finite and not negative, but is {value}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Auto:
+    """Choose λ from a model of signal and noise that is fitted to the data, as ``"auto"`` does.
+
+    ``operator_error`` is ‖A − the true operator‖ / ‖A‖. No measured operator is exact, and the
+    data alone cannot tell its error from signal. 0.05 suits a measured PSF of camera shake.
+    """
+
+    operator_error: float = 0.0
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.operator_error, numbers.Real) and 0 <= self.operator_error < 1):
+            raise ValueError(
+                f"operator_error must be a share of ‖A‖ in [0, 1), not {self.operator_error!r}"
+            )
 
 
 @dataclass(frozen=True, eq=False)

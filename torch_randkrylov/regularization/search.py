@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -29,6 +30,16 @@ def minimize(curve: Curve, low: Tensor, high: Tensor) -> Tensor:
     bend = before - 2 * centre + after
     vertex = torch.where(bend > 0, (before - after) / (2 * bend), (before - after).sign())
     return torch.lerp(left, right, (vertex.nan_to_num().clamp(-1, 1) + 1) / 2).exp()[:, 0]
+
+
+def lowest_point(log_lams: np.ndarray, error: np.ndarray) -> float:
+    """The λ of least error on an even grid; a parabola makes it move smoothly with the data."""
+    i = int(error.argmin())
+    if i in (0, len(error) - 1):
+        return float(np.exp(log_lams[i]))
+    before, centre, after = error[i - 1 : i + 2]
+    vertex = (before - after) / (2 * (before - 2 * centre + after) + 1e-300)
+    return float(np.exp(log_lams[i] + vertex * (log_lams[1] - log_lams[0])))
 
 
 def last_crossing(curve: Curve, low: Tensor, high: Tensor) -> Tensor:

@@ -9,9 +9,11 @@ from torch import Tensor
 from ..krylov.sketched import nonzero
 from ..operators.base import LinearOperator, products_of, tensors_of
 from ..operators.products import inner
-from ..regularization.choosers import Automatic, Chooser, Fixed, MatchResidual
+from ..regularization.automatic import Automatic
+from ..regularization.choosers import Chooser, Fixed, MatchResidual
+from ..regularization.equivalent import NUDGE, least_lam
 from ..regularization.penalties import Penalty
-from ..regularization.rules import Discrepancy
+from ..regularization.rules import Auto, Discrepancy
 from .hybrid import HybridSolve
 from .observer import Observer
 from .plain import control_of, is_rule, solve_plain, stacked, wants_gradient
@@ -42,19 +44,24 @@ def solve_stacked(
     return dataclasses.replace(outcome, lam=lam, residual=norm), run
 
 
-def _pilot(problem: Problem, settings: Settings) -> tuple[Tensor, Tensor]:
-    """The plain solution with automatic λ, and the residual norm to aim for from there."""
+def _pilot(
+    problem: Problem, rule: Auto, penalty: Penalty, nonnegative: bool, settings: Settings
+) -> tuple[Tensor, Chooser, Tensor]:
+    """The plain solution with automatic λ, what chooses λ from there, and the noise level."""
     settings = dataclasses.replace(settings, method="lsqr", tol=None, exact=True, damped=False)
-    outcome, run = solve_plain(problem, "auto", settings, _unwatched(problem))
-    chooser, residual = run.iterates.chooser, torch.zeros_like(outcome.residual)
-    assert isinstance(chooser, Automatic)
-    for samples, projected in run.iterates.groups(outcome.steps):
-        residual[samples] = chooser.noise_left_by_a_fit(projected, samples)
-    return outcome.x, residual
+    outcome, run = solve_plain(problem, rule, settings, _unwatched(problem))
+    assert isinstance(run.iterates.chooser, Automatic)
+    found, x, layout = run.iterates.chooser.finding(outcome.steps), outcome.x, problem.layout
+    detail = x - run.image_at(NUDGE * found.lam)
+    del run
+    L = products_of(penalty.operator, layout.batch, x.dtype)
+    whole = layout.image(x).reshape(len(x), *layout.in_shape)
+    least = least_lam(found, x, detail, whole, penalty, L, nonnegative)
+    return x, MatchResidual(found.residual, least), found.noise_level
 
 
 def _check_options(problem: Problem, lam: Any, nonnegative: bool, settings: Settings) -> None:
-    if is_rule(lam) and not isinstance(lam, Discrepancy) and lam != "auto":
+    if is_rule(lam) and not isinstance(lam, Auto | Discrepancy):
         raise ValueError(
             f"lam={lam!r} needs the whole Krylov space; with a penalty or nonnegative=True "
             'use a number, "auto" or Discrepancy'
@@ -74,11 +81,9 @@ def _reweighted(
     observer: Observer,
 ) -> Outcome:
     b, layout = problem.b.detach(), problem.layout
-    start = None
-    chooser: Chooser
-    if isinstance(lam, str):
-        start, residual = _pilot(problem, settings)
-        chooser = MatchResidual(residual)
+    start = noise_level = None
+    if isinstance(lam, Auto):
+        start, chooser, noise_level = _pilot(problem, lam, penalty, nonnegative, settings)
     else:
         chooser = (MatchResidual if is_rule(lam) else Fixed)(control_of(lam, problem).detach())
     lower = None
@@ -88,7 +93,8 @@ def _reweighted(
         products_of(operator, layout.batch, b.dtype)
         for operator in (problem.operator, penalty.operator)
     )
-    return ReweightedSolve(settings, A, L, penalty, b, chooser, observer, lower, start).run()
+    outcome = ReweightedSolve(settings, A, L, penalty, b, chooser, observer, lower, start).run()
+    return dataclasses.replace(outcome, noise_level=noise_level)
 
 
 def _following_the_data(
@@ -134,4 +140,5 @@ def solve_general(
     found = outcome.lam
     if isinstance(lam, Discrepancy):
         found = _following_the_data(problem, L, found, control, settings)
-    return solve_stacked(problem, L, found, settings, observer)
+    recorded, run = solve_stacked(problem, L, found, settings, observer)
+    return dataclasses.replace(recorded, noise_level=outcome.noise_level), run

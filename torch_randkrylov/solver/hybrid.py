@@ -181,7 +181,13 @@ class HybridSolve:
                     stacklevel=2,
                 )
         lam, residual = self.records.reported(self.final)
-        return Outcome(self._image(self.final), lam, residual, steps, reasons, self.records)
+        change = np.array([self.test.last_change.get(i, np.nan) for i in range(len(steps))])
+        x, noise_level = self._image(self.final), chooser.noise_level(steps)
+        return Outcome(x, lam, residual, steps, reasons, self.records, change, noise_level)
+
+    def image_at(self, lam: Tensor) -> Tensor:
+        """The finished solve's image for another λ."""
+        return self._image(self.iterates.at(self.records.steps, lam))
 
     def _own_reason(self, sample: int) -> StopReason:
         if self.process.sketch_failed[sample]:

@@ -13,8 +13,8 @@ from ..operators.algebra import Scaled, Stacked
 from ..operators.base import LinearOperator, products_of
 from ..operators.products import Products
 from ..regularization import choosers
-from ..regularization.quadrature import KnownSpectrum, NoiseProbe
-from ..regularization.rules import Discrepancy, Optimal, WeightedGCV
+from ..regularization.rules import Auto, Discrepancy, Optimal, WeightedGCV
+from .automatic import automatic_chooser
 from .factorization import KeptBases
 from .hybrid import HybridSolve
 from .observer import Observer
@@ -28,7 +28,7 @@ _RULE_NAMES = ("auto", "gcv", "wgcv")
 def is_rule(lam: Any) -> bool:
     if isinstance(lam, str):
         require_choice(lam, "rule for lam", _RULE_NAMES)
-    return isinstance(lam, str | Discrepancy | Optimal | WeightedGCV)
+    return isinstance(lam, str | Auto | Discrepancy | Optimal | WeightedGCV)
 
 
 def control_of(lam: Any, problem: Problem) -> Tensor:
@@ -47,12 +47,10 @@ def chooser_for(
         return choosers.MatchResidual(control.detach().clone())
     if isinstance(lam, Optimal):
         return choosers.ClosestToTruth(problem.image_rows(lam.x_true, "x_true"))
-    if lam != "auto":
-        weight = lam.weight if isinstance(lam, WeightedGCV) else 1.0 if lam == "gcv" else None
-        return choosers.CrossValidation(weight)
-    if not settings.arnoldi and (sample := problem.operator._singular_value_sample()) is not None:
-        return choosers.Automatic(KnownSpectrum(sample))
-    return choosers.Automatic(NoiseProbe(products, problem.b, problem.support, settings.seed))
+    if isinstance(lam, Auto):
+        return automatic_chooser(lam, problem, products, settings)
+    weight = lam.weight if isinstance(lam, WeightedGCV) else 1.0 if lam == "gcv" else None
+    return choosers.CrossValidation(weight)
 
 
 def stacked(problem: Problem, L: LinearOperator, lam: Tensor) -> Problem:

@@ -58,6 +58,8 @@ class Problem:
     layout: Layout
     # Where the data carries noise, if weights mask some of it.
     support: Tensor | None
+    # The weighted data before the prior's share was taken off, if there is a prior.
+    whole_data: Tensor | None = None
 
     def image_rows(self, value: Any, name: str) -> Tensor:
         """A user's image as rows of x − prior."""
@@ -130,8 +132,9 @@ def prepare_problem(A: Any, b: Any, prior: Any, weights: Any) -> Problem:
     def data_rows(tensor: Tensor) -> Tensor:
         return tensor.expand(batch + operator.out_shape).reshape(math.prod(batch), -1)
 
-    rows = data_rows(b).resolve_conj()
+    rows, whole = data_rows(b).resolve_conj(), None
     if prior is not None:
+        whole = rows.detach()
         rows = rows - products_of(operator, batch, b.dtype).forward(prior).flatten(1)
     support = None if mask is None else data_rows(mask)
-    return Problem(operator, rows, Layout(batch, operator.in_shape, prior), support)
+    return Problem(operator, rows, Layout(batch, operator.in_shape, prior), support, whole)

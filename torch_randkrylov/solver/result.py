@@ -130,6 +130,9 @@ class Outcome:
     steps: np.ndarray
     reasons: list[StopReason]
     records: StepRecords
+    # The relative change of x over each sample's last block of steps; NaN if it was not measured.
+    last_change: np.ndarray
+    noise_level: Tensor | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,7 +140,8 @@ class Result:
     """The reconstruction ``x``, and for each sample its λ, step count, stop reason and ‖Ax − b‖.
 
     ``lam``, ``iterations`` and ``residual`` have the batch's shape. ``stop_reason`` is a
-    ``StopReason``, or for a batch a (nested) list of them.
+    ``StopReason``, or for a batch a (nested) list of them. ``noise_level`` is the automatic rule's
+    estimate of the standard deviation of one (weighted) data value, and None with other rules.
     """
 
     x: Tensor = field(repr=False)
@@ -147,6 +151,8 @@ class Result:
     residual: Tensor
     history: History = field(repr=False)
     _kept: KeptBases | None = field(default=None, repr=False)
+    noise_level: Tensor | None = None
+    _last_change: np.ndarray | None = field(default=None, repr=False)
 
     @property
     def factorization(self) -> Factorization:

@@ -246,7 +246,7 @@ class ReweightedSolve:
         norm, tol = self.A.domain.norm, self._tolerance()
         steps = np.zeros(len(self.b), int)
         reasons = np.full(len(self.b), StopReason.MAX_ITER)
-        lams, residuals = [], []
+        lams, residuals, change = [], [], np.full(len(self.b), np.nan)
         checks, earlier = set(checkpoints(self.settings.max_iter)), self.image.x
         for step in range(1, self.settings.max_iter + 1):
             self._step(step)
@@ -263,7 +263,8 @@ class ReweightedSolve:
                 reasons[self.running] = StopReason.CALLBACK
                 break
             if tol and step in checks:
-                settled = (norm(self.image.x - earlier) <= tol * norm(self.image.x)).cpu().numpy()
+                moved = (norm(self.image.x - earlier) / nonzero(norm(self.image.x))).cpu().numpy()
+                change[self.running], settled = moved[self.running], moved <= tol
                 reasons[self.running & settled] = StopReason.CONVERGED
                 self.running &= ~settled
                 earlier = self.image.x
@@ -274,4 +275,4 @@ class ReweightedSolve:
         history = torch.stack(residuals, 1).cpu().double()
         errors = self.observer.error_table(len(lams), len(steps))
         table = Table(lam=torch.stack(lams, 1), residual=history, error=errors)
-        return Outcome(self.image.x, self.lam, history[:, -1], steps, list(reasons), table)
+        return Outcome(self.image.x, self.lam, history[:, -1], steps, list(reasons), table, change)

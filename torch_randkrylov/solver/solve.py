@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._tensors import as_tensor, full_precision, never_compiled
 from ..regularization.penalties import resolve_penalty
-from ..regularization.rules import Discrepancy, Optimal
+from ..regularization.rules import Auto, Discrepancy, Optimal
 from ..sketches.selection import sketch_sources
 from .factorization import Factorization
 from .general import solve_general, solve_stacked
@@ -56,8 +56,8 @@ def solve(
         A: a ``LinearOperator``, or anything that ``as_operator`` takes.
         b: the data.
         method: ``"lsqr"``, ``"lsmr"``, ``"cgls"``, or for a square A ``"gmres"``.
-        lam: a number, one per sample, ``"auto"``, ``"gcv"``, ``"wgcv"``, ``Discrepancy``,
-            ``WeightedGCV`` or ``Optimal``.
+        lam: a number, one per sample, ``"auto"``, ``"gcv"``, ``"wgcv"``, ``Auto``,
+            ``Discrepancy``, ``WeightedGCV`` or ``Optimal``.
         max_iter: the most steps to take.
         tol: stop when x changes by less than this, relatively, over a block of steps. None
             suits the rule and the dtype; 0 runs ``max_iter`` steps.
@@ -107,6 +107,7 @@ def solve(
         raise ValueError(
             f"{'damped=True' if damped else 'stop'} needs a fixed λ; pass a number as lam"
         )
+    lam = Auto() if isinstance(lam, str) and lam == "auto" else lam
     b = as_tensor(b, "b")
     with full_precision(b.device):
         problem = prepare_problem(A, b, prior, weights)
@@ -161,6 +162,8 @@ def _result(problem: Problem, outcome: Outcome, run: HybridSolve | None) -> Resu
         shaped(outcome.residual),
         History(outcome.records, batch, int(outcome.steps.max())),
         None if run is None else kept_bases(run, problem),
+        None if outcome.noise_level is None else shaped(outcome.noise_level),
+        outcome.last_change.reshape(batch),
     )
 
 

@@ -39,12 +39,14 @@ class ConvergenceTest:
         self.tol, self.lam_is_fixed = tol, lam_is_fixed
         self.has_error_bound = lam_is_fixed and minimizes_objective
         self.previous: dict[int, Tensor] = {}
+        self.last_change: dict[int, float] = {}
 
     def passed(self, problem: Projected, samples: np.ndarray, lam: Tensor) -> np.ndarray:
         z = problem.solve(lam)
         earlier = torch.stack([self.previous.get(sample, z[0, :0]) for sample in samples])
         self.previous = dict(zip(samples, z, strict=True))
         change = _norm(z - F.pad(earlier, (0, problem.steps - earlier.shape[1])))
+        self.last_change.update(zip(samples, change / np.maximum(_norm(z), 1e-300), strict=True))
         misfit = problem.misfit(z)
         if self.tol is None and not self.lam_is_fixed:
             # Measured from the first step on, so that a bright background does not end it early.

@@ -1,0 +1,1 @@
+"""Power spectra of blurred images, and models fitted to them."""

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 _HOMES = {
+    "blind.estimate": ["PSFEstimate", "estimate_psf"],
     "nn.plug_and_play": ["PlugAndPlay"],
     "nn.reconstruction": ["Reconstruction"],
     "operators.adapters": ["as_operator"],
@@ -28,6 +29,7 @@ _HOME_OF = {name: module for module, names in _HOMES.items() for name in names}
 __all__ = sorted(_HOME_OF)
 
 if TYPE_CHECKING:
+    from .blind.estimate import PSFEstimate, estimate_psf
     from .nn.plug_and_play import PlugAndPlay
     from .nn.reconstruction import Reconstruction
     from .operators.adapters import as_operator

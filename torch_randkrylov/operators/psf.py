@@ -1,6 +1,7 @@
 """Common point spread functions, each with sum 1 and an odd size."""
 
 import math
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -58,3 +59,15 @@ def motion_psf(length: float, angle_deg: float = 0.0) -> Tensor:
     across = (1 - (y * cos - x * sin).abs()).clamp(min=0)
     psf = along * across
     return psf / psf.sum()
+
+
+MODELS: dict[str, Callable[..., Tensor]] = {
+    "gaussian": gaussian_psf,
+    "defocus": defocus_psf,
+    "motion": motion_psf,
+}
+
+
+def written(kind: str, parameters: Sequence[float]) -> str:
+    """The form in which the command takes a PSF, such as ``motion:17,30``."""
+    return f"{kind}:{','.join(f'{value:g}' for value in parameters)}"

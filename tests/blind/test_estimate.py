@@ -1,0 +1,74 @@
+import io
+
+import numpy as np
+import pytest
+import scipy.ndimage
+import scipy.signal
+import skimage.data
+import torch
+from PIL import Image
+
+import torch_randkrylov as rk
+from tests.support import photograph, randn
+
+
+def blurred(scene, psf, noise=0.005):
+    clean = torch.from_numpy(scipy.signal.fftconvolve(scene, psf, "valid"))
+    return clean + noise * randn(*clean.shape).float()
+
+
+def test_a_gaussian_in_a_colour_photograph_of_whole_numbers():
+    image = scipy.ndimage.gaussian_filter(skimage.data.astronaut()[:300, :300], (2, 2, 0))
+    found = rk.estimate_psf(image.transpose(2, 0, 1))
+    assert found.kind == "gaussian" and found.parameters[0] == pytest.approx(2, rel=0.1)
+    assert torch.equal(found.psf, rk.gaussian_psf(float(str(found).removeprefix("gaussian:"))))
+
+
+def test_defocus_through_jpeg():
+    pixels = 255 * blurred(photograph("coffee", 300), rk.defocus_psf(5.5))
+    Image.fromarray(pixels.round().clamp(0, 255).byte().numpy()).save(file := io.BytesIO(), "JPEG")
+    found = rk.estimate_psf(np.array(Image.open(file)))
+    assert found.kind == "defocus" and found.parameters[0] == pytest.approx(5.5, rel=0.04)
+
+
+@pytest.mark.parametrize("size, length, angle", [(300, 14, 125), (700, 75, 20)])
+def test_a_streak_at_any_scale_of_values(size, length, angle):
+    scene = photograph("astronaut", size)
+    found = rk.estimate_psf(1e20 * blurred(scene, rk.motion_psf(length, angle)))
+    assert found.kind == "motion" and found.parameters == pytest.approx((length, angle), abs=1.5)
+
+
+def test_the_real_streak_of_the_clock():
+    found = rk.estimate_psf(skimage.data.clock())
+    # Its cepstrum dips at 37 pixels along the rows.
+    assert found.kind == "motion" and found.parameters[0] == pytest.approx(37, abs=1.5)
+    assert abs((found.parameters[1] + 90) % 180 - 90) < 3
+
+
+@pytest.mark.parametrize(
+    "image", [skimage.data.brick, lambda: photograph(size=256), lambda: np.ones((64, 80))]
+)
+def test_sharp_and_blank_images_have_no_psf(image):
+    found = rk.estimate_psf(image())
+    assert (str(found), found.psf) == ("sharp", None)
+
+
+def test_a_curved_shake_fits_no_kind():
+    turns, psf = np.linspace(0, 4, 400), np.zeros((25, 25))
+    np.add.at(psf, tuple(np.rint(12 + 2.7 * turns * [np.sin(turns), np.cos(turns)]).astype(int)), 1)
+    image = blurred(photograph("astronaut", 300), psf / psf.sum(), 0.002)
+    assert rk.estimate_psf(image).kind == "unknown"
+
+
+@pytest.mark.parametrize(
+    "image, words",
+    [
+        (np.ones((30, 99)), "at least 64"),
+        (np.ones((99, 99, 3)), "channels come first"),
+        (np.ones((99, 99)) * 1j, "real"),
+        (np.ones((99, 99)) * np.nan, "non-finite"),
+    ],
+)
+def test_bad_images(image, words):
+    with pytest.raises(ValueError, match=words):
+        rk.estimate_psf(image)

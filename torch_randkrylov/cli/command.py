@@ -34,6 +34,22 @@ class Task:
     picture: Callable[[np.ndarray], Picture]
     options: dict[str, Any] = field(default_factory=dict)
     truth: Tensor | None = None
+    # Where the data is an image too: the part of x that it shows.
+    frame: Any = None
+    # The PSF as --psf would take it, and the error that is assumed of the operator by default.
+    psf: str | None = None
+    operator_error: float = 0.0
+
+    def weighted(self, data: Tensor) -> Tensor:
+        return data * self.options["weights"] if "weights" in self.options else data
+
+
+@dataclass(frozen=True)
+class Unchanged:
+    """An input that is written out as it is, with what ``--psf auto`` found in it."""
+
+    picture: Picture
+    psf: str
 
 
 class Command:
@@ -54,7 +70,7 @@ class Command:
     def prepare_together(self) -> None:
         """Work after ``load`` that needs collectives."""
 
-    def task(self, source: Path, output: Path) -> Task:
+    def task(self, source: Path, output: Path) -> Task | Unchanged:
         raise NotImplementedError
 
     def wanted(self, count: int | None = None) -> Wanted:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from ..files.atomic import require_writable
 from ..files.checks import FileError
+from ..files.fits import stem_if_fits
 from ..files.output import OUTPUT_SUFFIXES, format_of
 from .command import Command
 
@@ -47,8 +48,10 @@ def destinations(command: Command) -> list[Destination]:
     for source in command.inputs:
         output = Path(args.output)
         if is_folder:
-            own = source.suffix if source.suffix.lower() in OUTPUT_SUFFIXES else ".tif"
-            output /= source.stem + (
+            stem = stem_if_fits(source)
+            other = ".tif" if stem is None else ".fits"
+            own = source.suffix if source.suffix.lower() in OUTPUT_SUFFIXES else other
+            output /= (stem or source.stem) + (
                 f".{asked.lstrip('.')}" if asked else command.default_suffix or own
             )
         format_of(output)

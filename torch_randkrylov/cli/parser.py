@@ -8,6 +8,8 @@ from typing import Any, NoReturn
 
 from .. import __version__
 
+_VARIABLE = "name in a .mat, .npz, .pt or FITS file; s.field or c{2} reach into MATLAB's"
+
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
@@ -30,6 +32,12 @@ _count = _number(int, 1, "a whole number above 0")
 _positive = _number(float, 1e-300, "a number above 0")
 _nonnegative = _number(float, 0, "a number of at least 0")
 _finite = _number(float, -math.inf, "a number")
+
+
+def _share(text: str) -> float:
+    if (value := _nonnegative(text)) >= 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a share below 1, such as 0.05")
+    return value
 
 
 def _lam(text: str) -> str | float | tuple[float]:
@@ -60,6 +68,13 @@ def _add_common(command: argparse.ArgumentParser, reads_files: bool = True) -> N
         type=_lam,
         default="auto",
         help="a number, auto (default), gcv, wgcv or discrepancy:NOISE_NORM",
+    )
+    add(
+        "--operator-error",
+        type=_share,
+        metavar="SHARE",
+        help="the operator's relative error, for --lam auto; 0 says that it is exact "
+        "(default: up to 0.05 for deblur, else 0)",
     )
     add("--max-iter", type=_count, default=100, metavar="N", help="most steps (default 100)")
     add("--tol", type=_nonnegative, help="relative change at which to stop; 0 runs all steps")
@@ -105,7 +120,7 @@ def _add_common(command: argparse.ArgumentParser, reads_files: bool = True) -> N
             help="the values that black and white stand for in an integer output",
         )
         add("--weights", type=Path, metavar="FILE", help="one weight per data value; 0 masks it")
-        add("--data-var", metavar="NAME", help="the data's name in a .mat, .npz or .pt file")
+        add("--data-var", metavar="NAME", help=f"the data's {_VARIABLE}")
         add(
             "--decimal",
             choices=["point", "comma"],
@@ -135,12 +150,19 @@ def build_parser() -> argparse.ArgumentParser:
 
     deblur = command("deblur", "sharpen photographs and microscope stacks")
     add = deblur.add_argument
-    add("inputs", type=Path, nargs="+", metavar="IN", help="PNG, JPEG, TIFF or .npy")
+    add("inputs", type=Path, nargs="+", metavar="IN", help="PNG, JPEG, TIFF, FITS, .mat or .npy")
     add(
         "--psf",
         required=True,
-        help="FILE, gaussian:SIGMA[,SIGMA_Z], defocus:RADIUS or motion:LENGTH,ANGLE",
+        help="auto, FILE, gaussian:SIGMA[,SIGMA_Z], defocus:RADIUS or motion:LENGTH,ANGLE",
     )
+    add("--psf-var", metavar="NAME", help=f"the PSF's {_VARIABLE}")
+    add(
+        "--psf-as-is",
+        action="store_true",
+        help="leave a PSF file's background, centre, order and frame as they are",
+    )
+    add("--flip-psf", action="store_true", help="turn the PSF by 180°, if it is for correlation")
     add(
         "--boundary",
         choices=["unknown", "symmetric", "reflect", "replicate", "circular", "zero"],
@@ -158,7 +180,7 @@ def build_parser() -> argparse.ArgumentParser:
         choices=["row", "column"],
         help="how the matrix flattens images and data (default: column for .mat, else row)",
     )
-    add("--matrix-var", metavar="NAME", help="the matrix's name in its file (default A)")
+    add("--matrix-var", metavar="NAME", help=f"the matrix's {_VARIABLE} (default A)")
     _add_common(solve)
 
     tomo = command("tomo", "reconstruct from sinograms or from tables of rays")

@@ -10,21 +10,20 @@ import time
 import warnings
 from typing import Any
 
-import numpy as np
 import torch
 from tqdm import tqdm
 
 from ..files.checks import FileError, Note
 from ..files.output import write_result
-from ..problems import relative_error
 from ..regularization.penalties import Sparsity
-from ..regularization.rules import Discrepancy
-from ..solver.result import AccuracyWarning, Progress, Result, StopReason
+from ..regularization.rules import Auto, Discrepancy
+from ..solver.result import AccuracyWarning, Progress, Result
 from ..tensorboard import TensorBoardLogger
-from .command import Command, Task
+from .command import Command, Task, Unchanged
 from .destinations import Destination, destinations, prepare
-from .main import describe, printable, say
+from .main import describe, say
 from .ranks import Ranks
+from .summary import Summary
 
 
 class _Watcher:
@@ -53,52 +52,16 @@ class _Watcher:
             self.logger.close()
 
 
-def _solver_options(args: argparse.Namespace) -> dict[str, Any]:
+def _solver_options(args: argparse.Namespace, task: Task) -> dict[str, Any]:
     options = {
         name: getattr(args, name) for name in ("method", "max_iter", "tol", "nonnegative", "seed")
     }
     options["lam"] = Discrepancy(*args.lam) if isinstance(args.lam, tuple) else args.lam
+    if args.lam == "auto":
+        error = task.operator_error if args.operator_error is None else args.operator_error
+        options["lam"] = Auto(operator_error=error)
     options["penalty"] = args.penalty if isinstance(args.penalty, str) else Sparsity(args.penalty)
     return options | {"max_memory": args.max_memory * 1e9}
-
-
-def _report(
-    args: argparse.Namespace,
-    task: Task,
-    target: Destination,
-    result: Result,
-    seconds: float,
-    notes: list[str],
-) -> None:
-    reasons = np.array(result.stop_reason, dtype=object)
-    error = None if task.truth is None else relative_error(result.x, task.truth)
-    summary = {
-        "input": str(target.source),
-        "output": str(target.output),
-        "plot": target.plot and str(target.plot),
-        "method": args.method,
-        "lam": result.lam.tolist(),
-        "iterations": result.iterations.tolist(),
-        "stop_reason": reasons.astype(str).tolist(),
-        "residual": result.residual.tolist(),
-        "relative_error": error,
-        "seconds": round(seconds, 3),
-        "device": str(result.x.device),
-        "notes": notes,
-    }
-    if args.json:
-        print(json.dumps(summary), flush=True)
-        return
-    name = printable(str(target.output))
-    accuracy = "" if error is None else f"error {error:.4f}, "
-    lam = "/".join(f"{value:.4g}" for value in result.lam.flatten().tolist())
-    advice = " (raise --max-iter to go further)" * (StopReason.MAX_ITER in reasons)
-    stops = "/".join(dict.fromkeys(map(str, reasons.flat)))
-    print(
-        f"{name}: {accuracy}λ {lam}, {int(result.iterations.max())} steps, stop: {stops}{advice}, "
-        f"{seconds:.2f} s on {result.x.device}",
-        flush=True,
-    )
 
 
 def _solve(command: Command, task: Task, target: Destination) -> tuple[Result, float]:
@@ -107,7 +70,7 @@ def _solve(command: Command, task: Task, target: Destination) -> tuple[Result, f
     watcher = _Watcher(args, target, len(command.inputs) > 1) if is_watched else None
     start = time.perf_counter()
     try:
-        options = _solver_options(args) | task.options
+        options = _solver_options(args, task) | task.options
         return ranks.solve(
             task.operator, task.b, callback=watcher, **options
         ), time.perf_counter() - start
@@ -116,28 +79,35 @@ def _solve(command: Command, task: Task, target: Destination) -> tuple[Result, f
             watcher.close()
 
 
+def _write(command: Command, task: Task, target: Destination, result: Result) -> None:
+    args, x = command.args, result.x.cpu().numpy()
+    picture = task.picture(x)
+    write_result(target.output, picture, getattr(args, "range", None))
+    if target.plot:
+        from .plot import write_plot
+
+        after = x if args.command == "demo" else picture.values
+        same_units = args.command == "deblur" or getattr(args, "problem", None) == "blur"
+        write_plot(target.plot, task.before, after, result.history, same_units)
+
+
 def _process(command: Command, target: Destination, caught: list[warnings.WarningMessage]) -> None:
     args, ranks = command.args, command.ranks
     with ranks.together():
         task = command.task(target.source, target.output)
-    result, seconds = _solve(command, task, target)
-    with ranks.together():
-        if ranks.is_first:
-            x = result.x.cpu().numpy()
-            picture = task.picture(x)
-            write_result(target.output, picture, getattr(args, "range", None))
-            if target.plot:
-                from .plot import write_plot
-
-                after = x if args.command == "demo" else picture.values
-                same_units = args.command == "deblur" or getattr(args, "problem", None) == "blur"
-                write_plot(target.plot, task.before, after, result.history, same_units)
+    summary = Summary(args, target, task.psf)
+    if isinstance(task, Unchanged):
+        write_result(target.output, task.picture, args.range)
+    else:
+        result, seconds = _solve(command, task, target)
+        with ranks.together():
+            if ranks.is_first:
+                _write(command, task, target, result)
+                summary.record["plot"] = target.plot and str(target.plot)
+                summary.add(task, result, seconds, has_all_data=not ranks.are_several)
     if ranks.is_first:
         ours = (each for each in caught if issubclass(each.category, Note | AccuracyWarning))
-        notes = [str(each.message) for each in ours]
-        for message in notes:
-            say("note", message)
-        _report(args, task, target, result, seconds, notes)
+        summary.show([str(each.message) for each in ours])
 
 
 def _run_all(command: Command, caught: list[warnings.WarningMessage]) -> int:
@@ -147,6 +117,8 @@ def _run_all(command: Command, caught: list[warnings.WarningMessage]) -> int:
             raise ValueError("--plot needs matplotlib: pip install matplotlib")
         if (span := getattr(args, "range", None)) and span[0] >= span[1]:
             raise ValueError("--range needs LOW below HIGH")
+        if args.operator_error is not None and args.lam != "auto":
+            raise ValueError("--operator-error applies to --lam auto only")
         targets = destinations(command)
         if ranks.is_first:
             prepare(command, targets)

@@ -1,4 +1,4 @@
-"""Matrices and data from NumPy, SciPy, PyTorch, Matrix Market, MATLAB and text files."""
+"""Matrices and data from NumPy, SciPy, PyTorch, Matrix Market, MATLAB, FITS and text files."""
 
 import bz2
 import gzip
@@ -16,8 +16,9 @@ import scipy.io
 import scipy.sparse
 import torch
 
-from .checks import FileError, reading, require_numbers, require_sane_size
-from .matlab import choose_variable, read_matlab
+from .checks import FileError, choose_variable, reading, require_numbers, require_sane_size
+from .fits import read_fits, stem_if_fits
+from .matlab import read_matlab
 from .text import decode, read_table
 
 TEXT_SUFFIXES = (".txt", ".csv", ".tsv", ".dat", ".asc")
@@ -128,6 +129,8 @@ def _checked_sparse(matrix: Any) -> Any:
 
 
 def _read(path: Path, wanted: Wanted) -> Any:
+    if stem_if_fits(path) is not None:
+        return read_fits(path, wanted.variable, wanted.flag)[0]
     suffix = Path(re.sub(r"\.(gz|bz2)$", "", path.name.lower())).suffix
     with open(path, "rb") as file:
         has_banner = b"%%matrixmarket" in file.read(64).replace(b"\0", b"").lower()
@@ -146,7 +149,7 @@ def _read(path: Path, wanted: Wanted) -> Any:
         return read_table(path, wanted.decimal, wanted.count).values
     raise FileError(
         f"unknown file type {suffix!r}; "
-        "use .png, .jpg, .tif, .npy, .npz, .pt, .mat, .mtx, .csv or .txt"
+        "use .png, .jpg, .tif, .fits, .npy, .npz, .pt, .mat, .mtx, .csv or .txt"
     )
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 # Twice a 200-megapixel colour photograph, or a 1000³ volume.
 MOST_VALUES = 1_200_000_000
+_MOST_NAMES = 30
 
 
 class FileError(ValueError):
@@ -61,3 +62,16 @@ def require_numbers(array: np.ndarray, allow_nan: bool = False) -> None:
         raise FileError(
             f"has {array.size - finite.sum()} NaN or infinite value(s), first at {first}"
         )
+
+
+def choose_variable(names: list[str], asked: str | None, usual: str, flag: str) -> str:
+    """The variable asked for, else the one with the usual name, else the only one."""
+    wanted = asked or usual
+    if wanted in names:
+        return wanted
+    if asked is None and len(names) == 1 and names[0].rpartition(".")[2] not in {"A", "b"}:
+        return names[0]
+    listed = ", ".join(names[:_MOST_NAMES]) + ", …" * (len(names) > _MOST_NAMES)
+    raise FileError(
+        f"has no numeric variable {wanted!r}; it has {listed or 'none'}: choose with {flag}"
+    )

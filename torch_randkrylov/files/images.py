@@ -17,6 +17,7 @@ from PIL import Image
 
 from .arrays import Wanted, read_array
 from .checks import FileError, note, reading, require_numbers, require_sane_size
+from .fits import read_fits, stem_if_fits
 from .picture import Picture
 
 IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".webp", ".pgm")
@@ -110,8 +111,13 @@ def _through_palette(indices: np.ndarray, colormap: Any) -> np.ndarray:
 
 
 def read_picture(path: Path, wanted: Wanted) -> Picture:
-    """An image file, or any array file that holds an image."""
+    """An image file, or any array file that holds an image. Only FITS may have blank pixels."""
     with reading(path):
+        if stem_if_fits(path) is not None:
+            values, headers = read_fits(path, wanted.variable, wanted.flag)
+            require_numbers(values, allow_nan=np.isfinite(values).any())
+            picture = Picture.from_array(values, may_be_colour=False)
+            return dataclasses.replace(picture, fits_headers=headers)
         if path.suffix.lower() not in IMAGE_SUFFIXES:
             return Picture.from_array(read_values(path, wanted))
         with open(path, "rb") as file:
@@ -152,13 +158,11 @@ def read_values(path: Path, wanted: Wanted) -> np.ndarray:
 
 
 def read_psf(path: Path, wanted: Wanted) -> np.ndarray:
-    """A 2-D or 3-D PSF with sum 1."""
+    """A 2-D or 3-D PSF, with its values as they are stored."""
     psf = np.atleast_2d(read_grey(path, wanted))
     if psf.ndim > 3 or psf.dtype.kind == "c":
         raise FileError(f"{path}: a PSF must be real and 2-D or 3-D, not {psf.dtype} {psf.shape}")
     psf = psf.astype(np.float64)
     if not psf.any():
         raise FileError(f"{path}: the PSF is all zeros")
-    if psf.sum() <= 1e-6 * np.abs(psf).sum():
-        raise FileError(f"{path}: the PSF sums to {psf.sum():.3g}, so it cannot be normalized")
-    return (psf[0] if psf.ndim == 3 and len(psf) == 1 else psf) / psf.sum()
+    return psf[0] if psf.ndim == 3 and len(psf) == 1 else psf

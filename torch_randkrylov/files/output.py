@@ -15,6 +15,8 @@ from PIL import Image
 
 from .atomic import replacing
 from .checks import FileError, note
+from .fits import SUFFIXES as FITS_SUFFIXES
+from .fits import astropy_fits, write_fits
 from .picture import Picture
 
 _FORMATS = {
@@ -23,6 +25,7 @@ _FORMATS = {
     ".jpeg": "jpeg",
     ".tif": "tiff",
     ".tiff": "tiff",
+    **dict.fromkeys(FITS_SUFFIXES, "fits"),
     ".npy": "npy",
     ".pt": "torch",
     ".mat": "matlab",
@@ -44,6 +47,8 @@ def format_of(path: Path) -> str:
 def require_format_fits(path: Path, shape: tuple[int, ...]) -> None:
     """Can the format hold values of this shape? Asked before the solve."""
     kind = format_of(path)
+    if kind == "fits":
+        astropy_fits(path)
     if kind in ("png", "jpeg", "tiff") and len(shape) == 1:
         raise FileError(f"cannot write a vector to {path}; pass --shape H W, or write .npy")
     is_flat = len(shape) == 2 or (len(shape) == 3 and shape[0] in (1, 3))
@@ -125,7 +130,7 @@ def _write_tiff(file: BinaryIO, picture: Picture) -> None:
 def write_result(path: Path, picture: Picture, span: Range = None) -> None:
     """``span`` gives the values that an integer format's black and white stand for."""
     kind = format_of(path)
-    if kind in ("jpeg", "text") and picture.alpha is not None:
+    if kind in ("jpeg", "text", "fits") and picture.alpha is not None:
         note(f"{path}: this format has no alpha channel, so that is left out")
         picture = dataclasses.replace(picture, alpha=None)
     if kind in ("png", "jpeg", "tiff"):
@@ -139,6 +144,8 @@ def write_result(path: Path, picture: Picture, span: Range = None) -> None:
             Image.fromarray(array).save(file, "JPEG", **options)
         elif kind == "tiff":
             _write_tiff(file, picture)
+        elif kind == "fits":
+            write_fits(file, picture, path)
         elif kind == "npy":
             np.save(file, array)
         elif kind == "torch":

@@ -1,6 +1,7 @@
 """An image in the units of its file, with what is needed to write one like it."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -25,6 +26,7 @@ class Picture:
     alpha: np.ndarray | None = None
     profile: bytes | None = None
     zero_is_white: bool = False
+    fits_headers: tuple[Any, ...] = ()
 
     @classmethod
     def from_file_order(
@@ -46,11 +48,12 @@ class Picture:
         return cls(values, axes, array.dtype.newbyteorder("="), alpha, profile, zero_is_white)
 
     @classmethod
-    def from_array(cls, array: np.ndarray) -> "Picture":
+    def from_array(cls, array: np.ndarray, may_be_colour: bool = True) -> "Picture":
         """A bare array is a grey image, ``(H, W, 1, 3 or 4)`` colour, or a stack."""
         if array.ndim not in (2, 3):
             raise FileError(f"has shape {array.shape}, which is neither an image nor a stack")
-        axes = "YX" if array.ndim == 2 else "YXS" if array.shape[2] in (1, 3, 4) else "ZYX"
+        is_colour = may_be_colour and array.shape[-1] in (1, 3, 4)
+        axes = "YX" if array.ndim == 2 else "YXS" if is_colour else "ZYX"
         return cls.from_file_order(array, axes)
 
     @property

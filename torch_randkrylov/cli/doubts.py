@@ -1,0 +1,103 @@
+"""What in a finished solve should make the user doubt it, and what to try then."""
+
+import argparse
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..solver.result import Result, StopReason
+from ..spectra.blocks import BLOCK, block_statistics
+from .command import Task
+
+# Noise is doubtful once it has grown this much, and is this large beside the image's contrast.
+_GROWTH, _LOUD = 4, 0.3
+# λ over ‖A‖ at which it no longer acts, and at which it holds back half of everything.
+_NO_LAM, _ALL_LAM = 1e-4, 0.8
+_UNEXPLAINED = 0.9
+_FAR_FROM_NOISE = 3
+# A residual under this share of the contrast is harmless, however small the noise is.
+_HARMLESS = 0.05
+# The relative change over the last block of steps from which more of them would show.
+_STILL_MOVING = 0.005
+
+
+def _quiet_level(images: Tensor) -> float:
+    """The standard deviation within the calmest blocks of pixels that are not constant."""
+    if min(images.shape[-2:]) < 3 * BLOCK:
+        return math.nan
+    levels = block_statistics(images)[1]
+    return float(np.quantile(levels[levels > 0], 0.15)) if (levels > 0).any() else math.nan
+
+
+def _contrast(data: Tensor) -> float:
+    return float(data[data.isfinite()].std(correction=0))
+
+
+def _amplified_noise(args: argparse.Namespace, task: Task, result: Result) -> str | None:
+    if task.frame is None:
+        return None
+    after = _quiet_level(result.x[task.frame])
+    growth = after / _quiet_level(task.b)
+    if not (growth > _GROWTH and after > _LOUD * _contrast(result.x[task.frame])):
+        return None
+    advice = "a larger --operator-error or --lam" if args.lam == "auto" else "--lam auto"
+    return (
+        f"the noise has grown about {growth:.0f}-fold and may bury the image; check the PSF's size "
+        f"and direction (--flip-psf), or try {advice}"
+    )
+
+
+def _lam_at_its_end(args: argparse.Namespace, task: Task, result: Result, b: Tensor) -> str | None:
+    if isinstance(args.lam, float) or not b.any():
+        return None
+    b = b / b.abs().max()
+    size = float(task.operator.adjoint(task.weighted(b)).norm() / b.norm())
+    is_plain = args.penalty == "identity" and args.method != "lsmr"
+    if is_plain and float(result.lam.max()) > _ALL_LAM * size:
+        return (
+            "λ is at the top of its range: the rule finds little but noise, so the image is "
+            "smoothed and not restored; check the operator, or try a smaller --lam"
+        )
+    is_solved = StopReason.MAX_ITER not in np.array(result.stop_reason, dtype=object)
+    if float(result.lam.min()) <= (_NO_LAM * size if is_plain else 0) and not is_solved:
+        return (
+            "λ is at the bottom of its range: the rule finds no noise, so only the step limit "
+            "holds it back; if the data is measured, try --operator-error 0.05 or a --lam"
+        )
+    return None
+
+
+def _residual_far_from_noise(
+    args: argparse.Namespace, task: Task, result: Result, b: Tensor, noise: Tensor | None
+) -> str | None:
+    count = max(int(task.weighted(torch.ones_like(b.real)).count_nonzero()), 1)
+    residual = float(result.residual.double().norm()) / math.sqrt(count)
+    advice = "drop --nonnegative, " * args.nonnegative + "check the operator, or lower --lam"
+    if noise is None or not noise.any():
+        is_unexplained = residual > _UNEXPLAINED * float(b.abs().double().norm()) / count**0.5 > 0
+        return f"the image explains next to none of the data; {advice}" if is_unexplained else None
+    ratio = residual / float(noise.double().square().mean().sqrt())
+    contrast = _contrast(b if task.frame is None else task.weighted(result.x[task.frame]))
+    if ratio > _FAR_FROM_NOISE and residual > _HARMLESS * contrast:
+        return f"the residual is {ratio:.0f} times the noise, so detail is left in it; {advice}"
+    return None
+
+
+def doubts(args: argparse.Namespace, task: Task, result: Result, noise: Tensor | None) -> list[str]:
+    b = task.weighted(task.b.nan_to_num(0, 0, 0))
+    found = (
+        _amplified_noise(args, task, result),
+        _lam_at_its_end(args, task, result, b),
+        _residual_far_from_noise(args, task, result, b, noise),
+    )
+    return [doubt for doubt in found if doubt]
+
+
+def more_steps_would_help(args: argparse.Namespace, result: Result) -> bool:
+    """Not where the steps were asked for, the image has settled, or they only add noise."""
+    is_cut_short = np.array(result.stop_reason, dtype=object) == StopReason.MAX_ITER
+    is_regularized = (result.lam > 0).cpu().numpy() | (args.command == "solve")
+    assert result._last_change is not None
+    return bool((is_cut_short & is_regularized & (result._last_change > _STILL_MOVING)).any())

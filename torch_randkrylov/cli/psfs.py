@@ -1,0 +1,91 @@
+"""The PSF that --psf stands for: a model, a file, or what is found in the image."""
+
+import argparse
+import math
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from ..blind.estimate import estimate_psf
+from ..files.arrays import Wanted
+from ..files.checks import FileError, note
+from ..files.images import read_psf
+from ..operators.psf import MODELS, gaussian_psf
+from .measured_psf import corrected, fitted, normalized, trimmed
+
+_FORMS = {"gaussian": "SIGMA[,SIGMA_Z]", "defocus": "RADIUS", "motion": "LENGTH,ANGLE"}
+_VERDICTS = {
+    "sharp": "it looks sharp already, so it is left as it is",
+    "unknown": "it looks soft, but no Gaussian, defocus or motion blur fits, so it is left as it "
+    "is; give --psf a measured PSF, or try sizes by eye",
+}
+
+
+class Chosen(NamedTuple):
+    """The PSF, or None if the image is to be left alone, and its name in the summary."""
+
+    values: np.ndarray | None
+    name: str
+
+
+def _modelled(kind: str, text: str, longest: int) -> np.ndarray:
+    try:
+        first, *rest = map(float, text.split(","))
+    except ValueError:
+        first, rest = math.nan, []
+    if not first > 0 or len(rest) > (kind != "defocus") or not all(map(math.isfinite, rest)):
+        raise ValueError(
+            f"--psf {kind}:{text} is not of the form {kind}:{_FORMS[kind]} with a size above 0"
+        )
+    if max([first, *rest] if kind == "gaussian" else [first]) > longest:
+        raise ValueError(f"the PSF {kind}:{text} is larger than the image")
+    if kind == "gaussian" and rest:
+        return (gaussian_psf(rest[0], ndim=1)[:, None, None] * gaussian_psf(first)).numpy()
+    return MODELS[kind](first, *rest).numpy()
+
+
+class PSFSource:
+    def __init__(self, args: argparse.Namespace) -> None:
+        self.args = args
+        self.kind, _, self.parameters = args.psf.partition(":")
+        self.path = None if self.kind in _FORMS or args.psf == "auto" else Path(args.psf)
+        if args.psf_var and not self.path:
+            raise ValueError(f"--psf-var needs a file after --psf, not {args.psf}")
+
+    def load(self) -> None:
+        args, path = self.args, self.path
+        if path is None:
+            return
+        if self.parameters and not path.exists():
+            forms = ", ".join(f"{kind}:{form}" for kind, form in _FORMS.items())
+            raise ValueError(f"--psf {args.psf} is neither a file nor one of auto, {forms}")
+        psf = read_psf(path, Wanted(args.psf_var, "psf", "--psf-var", args.decimal))
+        psf = np.flip(psf) if args.flip_psf else psf
+        self.measured = normalized(psf if args.psf_as_is else corrected(psf, path), path)
+
+    def _found(self, image: Tensor, is_stack: bool, source: Path) -> Chosen:
+        if is_stack:
+            raise FileError(f"{source}: --psf auto takes photographs; a stack needs a given PSF")
+        estimate = estimate_psf(image)
+        if estimate.psf is None:
+            note(f"{source}: {_VERDICTS[estimate.kind]}")
+            return Chosen(None, estimate.kind)
+        note(f"{source}: found --psf {estimate}")
+        return Chosen(trimmed(estimate.psf.numpy()), str(estimate))
+
+    def for_image(self, image: Tensor, is_stack: bool, source: Path) -> Chosen:
+        if self.args.psf == "auto":
+            return self._found(image, is_stack, source)
+        shape = tuple(image.shape)
+        psf = self.measured if self.path else _modelled(self.kind, self.parameters, max(shape) // 2)
+        if psf.ndim == 3 and not is_stack:
+            raise FileError(f"{source}: the PSF is 3-D, {psf.shape}, but this is not a stack")
+        shape = shape[-psf.ndim :]
+        if self.path and not self.args.psf_as_is:
+            psf = fitted(psf, shape, self.path)
+        psf = trimmed(psf)
+        if any(k > n for k, n in zip(psf.shape, shape, strict=True)):
+            raise FileError(f"{source}: the PSF {psf.shape} is larger than the image {shape}")
+        return Chosen(psf, self.args.psf)

@@ -3,7 +3,10 @@
 import numpy as np
 import pytest
 import scipy.ndimage
+import scipy.signal
+import skimage.data
 
+import torch_randkrylov as rk
 from tests.support import distance, ill_posed, photograph, randn
 
 SCENE = photograph(size=96).double().numpy()
@@ -45,6 +48,13 @@ def test_the_psf_is_trusted_only_when_it_is_said_to_be_exact(cli):
 def test_a_doubtful_result_says_so(cli, data, flags, words):
     done = deblur(cli, data, flags)
     assert "doubtful" in done.err and words in done.err and "--max-iter" not in done.out
+
+
+def test_a_restored_texture_is_not_taken_for_noise(cli):
+    grass = skimage.data.grass()[:200, :200] / 255
+    blurred = scipy.signal.fftconvolve(grass, rk.defocus_psf(9).numpy(), "valid")
+    np.save("in.npy", blurred + 0.001 * randn(*blurred.shape).numpy())
+    assert cli("deblur in.npy --psf defocus:9 --operator-error 0.02 -o out.npy").err == ""
 
 
 def test_doubts_about_a_matrix_problem(cli):

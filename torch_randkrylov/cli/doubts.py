@@ -13,6 +13,8 @@ from .command import Task
 
 # Noise is doubtful once it has grown this much, and is this large beside the image's contrast.
 _GROWTH, _LOUD = 4, 0.3
+# Where even the calmest parts hold texture, that may rightly grow by more.
+_TEXTURE_GROWTH = 10
 # λ over ‖A‖ at which it no longer acts, and at which it holds back half of everything.
 _NO_LAM, _ALL_LAM = 1e-4, 0.8
 _UNEXPLAINED = 0.9
@@ -35,12 +37,15 @@ def _contrast(data: Tensor) -> float:
     return float(data[data.isfinite()].std(correction=0))
 
 
-def _amplified_noise(args: argparse.Namespace, task: Task, result: Result) -> str | None:
+def _amplified_noise(
+    args: argparse.Namespace, task: Task, result: Result, noise: Tensor | None
+) -> str | None:
     if task.frame is None:
         return None
-    after = _quiet_level(result.x[task.frame])
-    growth = after / _quiet_level(task.b)
-    if not (growth > _GROWTH and after > _LOUD * _contrast(result.x[task.frame])):
+    before, after = _quiet_level(task.b), _quiet_level(result.x[task.frame])
+    is_textured = noise is not None and before > _FAR_FROM_NOISE * float(noise.max())
+    growth, is_loud = after / before, after > _LOUD * _contrast(result.x[task.frame])
+    if not (is_loud and growth > (_TEXTURE_GROWTH if is_textured else _GROWTH)):
         return None
     advice = "a larger --operator-error or --lam" if args.lam == "auto" else "--lam auto"
     return (
@@ -88,7 +93,7 @@ def _residual_far_from_noise(
 def doubts(args: argparse.Namespace, task: Task, result: Result, noise: Tensor | None) -> list[str]:
     b = task.weighted(task.b.nan_to_num(0, 0, 0))
     found = (
-        _amplified_noise(args, task, result),
+        _amplified_noise(args, task, result, noise),
         _lam_at_its_end(args, task, result, b),
         _residual_far_from_noise(args, task, result, b, noise),
     )

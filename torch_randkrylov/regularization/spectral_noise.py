@@ -28,7 +28,8 @@ _STEPS = 40
 # The smoother that noise, the more easily it is the scene, so the more it takes.
 _EVIDENCE, _EVIDENCE_PER_FALL = 5, 2
 # What a periodogram cannot resolve comes off λ²: a multiple of its leakage, and its dynamic range.
-_LEAKAGE_SHARE, _FAINTEST_LAM = 3, 0.002
+# A volume's small tiles leak mostly along the PSF's slopes, where that does little harm.
+_LEAKAGE_SHARE, _FAINTEST_LAM = {2: 3, 3: 1}, 0.002
 _LAMS = np.geomspace(1e-4, 2, 100)
 
 # Where under these shares of the frame hold anything but sky, least error over the frame would
@@ -153,7 +154,8 @@ class NoiseSpectrum:
     def _beyond_leakage(self, lam: float) -> float:
         """The window spills the scene into the PSF's zeros, where it may pass for noise."""
         weights = self.bins.counts * self.bins.gain / (self.bins.gain + lam**2) ** 3
-        unsure = _LEAKAGE_SHARE * np.average(self.leakage, weights=weights) + _FAINTEST_LAM**2
+        share = _LEAKAGE_SHARE[len(self.tiling.shape)]
+        unsure = share * np.average(self.leakage, weights=weights) + _FAINTEST_LAM**2
         return math.sqrt(max(lam**2 - unsure, _LAMS[0] ** 4))
 
     def of(self, images: Tensor, misfits: Tensor | None) -> Noise | None:

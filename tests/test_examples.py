@@ -7,6 +7,7 @@ import sys
 import pytest
 from PIL import Image
 
+from scripts.benchmarks.measured_data import FOLDER as MEASURED
 from tests.support import ROOT, torchrun
 
 
@@ -47,4 +48,4 @@ def test_data_parallel_training():
 
 
 def test_the_benchmark_prints_every_table():
-    assert run("scripts.benchmarks").count("\n### ") == 19
+    assert run("scripts.benchmarks").count("\n### ") == 22 + MEASURED.is_dir()

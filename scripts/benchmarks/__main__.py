@@ -7,7 +7,7 @@ from importlib.metadata import version
 
 import torch
 
-from . import memory, penalties, rules, sharded, speed, training
+from . import imperfect, measured, memory, penalties, rules, sharded, speed, training
 from .measure import Bench
 
 SECTIONS = {
@@ -21,6 +21,10 @@ SECTIONS = {
     "tv": penalties.total_variation,
     "penalties": penalties.quality,
     "rules": rules.grid,
+    "measured": measured.measured,
+    "correlated": imperfect.correlated_noise,
+    "assumed": imperfect.assumed_error,
+    "blind": imperfect.unknown_psf,
     "sharded": sharded.sharded,
 }
 

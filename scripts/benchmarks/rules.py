@@ -33,7 +33,7 @@ class Flat(rk.LinearOperator):
 
 
 def scenes(bench: Bench) -> Iterator[tuple[str, rk.LinearOperator, Tensor]]:
-    """Apart from the phantoms, none of this served to set the rule's constants."""
+    """Apart from the phantoms, none of this served to set the white-noise fit's constants."""
     n, small = bench.size(256), bench.size(112)
     images = {
         name: photograph(name, n) for name in ("chelsea", "coffee", "rocket", "page", "gravel")

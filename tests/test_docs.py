@@ -10,6 +10,7 @@ import scipy.io
 import scipy.sparse
 import tifffile
 import torch
+from astropy.io import fits
 from PIL import Image
 from skimage.transform import radon
 
@@ -41,9 +42,12 @@ def test_python_samples(page, tmp_path, monkeypatch):
 
 def test_command_samples(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    photo, earth = (255 * photograph(size=48)).byte().numpy(), layered_earth(32)
+    photo, earth = (255 * photograph(size=64)).byte().numpy(), layered_earth(32)
     Image.fromarray(photo).save("photo.png")
     Image.fromarray((999 * rk.gaussian_psf(1.0)).byte().numpy()).save("psf.png")
+    fits.writeto("galaxy.fits", photo)
+    fits.writeto("star.fits", rk.gaussian_psf(1.0).numpy())
+    scipy.io.savemat("shake.mat", {"shot": {"y": photo, "f": rk.motion_psf(5, 20).numpy()}})
     tifffile.imwrite("stack.tif", np.stack([photo] * 10))
     A = rk.RayTracing.parallel_beam(32, range(0, 180, 6), 45)
     b = add_noise(A(earth), 0.01)[0].numpy()

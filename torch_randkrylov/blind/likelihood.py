@@ -69,8 +69,7 @@ class Likelihood:
         weight = models.worth(np.array(tiling.independent(tiling.count)))
         on_axis = (np.abs(indices[self.used]) < 1.5).any(1)
         weights = weight * (2 - is_dense[self.used]) * np.where(on_axis, _AXIS_WEIGHT, 1)
-        weights = weights / (1 + (radii / models.TRUSTED_BAND) ** 12)
-        self.weights = weights.astype(np.float32)
+        self.weights = (weights * models.trust(radii)).astype(np.float32)
         self.sharp = np.exp(-((2 * np.pi * _SOFTNESS * radii) ** 2)).astype(np.float32)
         is_coarse = radii < max(_COARSE, 1.5 * radii.min())
         self.terms = [

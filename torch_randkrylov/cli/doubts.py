@@ -37,6 +37,10 @@ def _contrast(data: Tensor) -> float:
     return float(data[data.isfinite()].std(correction=0))
 
 
+def _cut_short(result: Result) -> np.ndarray:
+    return np.asarray(np.array(result.stop_reason, dtype=object) == StopReason.MAX_ITER)
+
+
 def _amplified_noise(
     args: argparse.Namespace, task: Task, result: Result, noise: Tensor | None
 ) -> str | None:
@@ -65,8 +69,7 @@ def _lam_at_its_end(args: argparse.Namespace, task: Task, result: Result, b: Ten
             "λ is at the top of its range: the rule finds little but noise, so the image is "
             "smoothed and not restored; check the operator, or try a smaller --lam"
         )
-    is_solved = StopReason.MAX_ITER not in np.array(result.stop_reason, dtype=object)
-    if float(result.lam.min()) <= (_NO_LAM * size if is_plain else 0) and not is_solved:
+    if float(result.lam.min()) <= (_NO_LAM * size if is_plain else 0) and _cut_short(result).any():
         return (
             "λ is at the bottom of its range: the rule finds no noise, so only the step limit "
             "holds it back; if the data is measured, try --operator-error 0.05 or a --lam"
@@ -102,7 +105,6 @@ def doubts(args: argparse.Namespace, task: Task, result: Result, noise: Tensor |
 
 def more_steps_would_help(args: argparse.Namespace, result: Result) -> bool:
     """Not where the steps were asked for, the image has settled, or they only add noise."""
-    is_cut_short = np.array(result.stop_reason, dtype=object) == StopReason.MAX_ITER
     is_regularized = (result.lam > 0).cpu().numpy() | (args.command == "solve")
     assert result._last_change is not None
-    return bool((is_cut_short & is_regularized & (result._last_change > _STILL_MOVING)).any())
+    return bool((_cut_short(result) & is_regularized & (result._last_change > _STILL_MOVING)).any())

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.ndimage as ndi
 
 from ..files.checks import FileError, note
+from ..operators.psf import covariance
 
 _UNDO = "--psf-as-is turns this off"
 # Below this side there is no room for a background, or to tell where the centre belongs.
@@ -35,17 +36,12 @@ def _deviation(values: np.ndarray) -> float:
     return float(high - low) / 2
 
 
-def _covariance(weights: np.ndarray) -> np.ndarray:
-    points = np.nonzero(weights > 0)
-    return np.cov(points, aweights=weights[points], ddof=0)
-
-
 def _is_in_fft_order(psf: np.ndarray) -> bool:
     light = (psf - np.median(psf) - 3 * _deviation(psf)).clip(0)
     if min(psf.shape[-2:]) < _SMALLEST_FRAME or not light.flat[0] > 0:
         return False
     shifted, border = np.fft.fftshift(light), _border(psf.shape)
-    is_tighter = np.trace(_covariance(shifted)) <= np.trace(_covariance(light)) / 4
+    is_tighter = np.trace(covariance(shifted)) <= np.trace(covariance(light)) / 4
     return bool(is_tighter and shifted[border].sum() < light[border].sum() / 5)
 
 
@@ -94,7 +90,7 @@ def _spot_centre(psf: np.ndarray) -> np.ndarray | None:
     if min(psf.shape[-2:]) < _SMALLEST_FRAME or not core.any():
         return None
     # A pixel itself has a variance of 1/12.
-    narrow, wide = np.linalg.eigvalsh(_covariance(psf * (psf > psf.max() / 5))[-2:, -2:]) + 1 / 12
+    narrow, wide = np.linalg.eigvalsh(covariance(psf * (psf > psf.max() / 5))[-2:, -2:]) + 1 / 12
     centre = np.array(ndi.center_of_mass(core))
     light = psf.clip(0)
     mirrored = ndi.affine_transform(light, -np.eye(psf.ndim), 2 * centre, order=1)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -71,3 +72,9 @@ MODELS: dict[str, Callable[..., Tensor]] = {
 def written(kind: str, parameters: Sequence[float]) -> str:
     """The form in which the command takes a PSF, such as ``motion:17,30``."""
     return f"{kind}:{','.join(f'{value:g}' for value in parameters)}"
+
+
+def covariance(light: np.ndarray) -> np.ndarray:
+    """Of the pixels' positions, weighted by their light where that is positive."""
+    points = np.nonzero(light > 0)
+    return np.cov(points, aweights=light[points], ddof=0)

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..operators.psf import covariance
 from ..spectra import models
 from ..spectra.blocks import BLOCK, block_statistics
 from ..spectra.periodogram import Tiling
@@ -86,13 +87,12 @@ def _powers(tiling: Tiling, images: Tensor, misfits: Tensor) -> tuple[np.ndarray
 
 def _width(psf: np.ndarray) -> float:
     """The standard deviation of the PSF in the image plane."""
-    points = np.indices(psf.shape)[-2:].reshape(2, -1)
-    return math.sqrt(np.trace(np.cov(points, aweights=np.abs(psf).ravel(), ddof=0)) / 2)
+    return math.sqrt(np.trace(covariance(np.abs(psf))[-2:, -2:]) / 2)
 
 
 def _fit(bins: _Bins, power: np.ndarray, modes: np.ndarray, widest: float) -> Fit:
     """The fit with white noise, or with correlated noise too if that is clearly better."""
-    weights = models.worth(modes) / (1 + (bins.radii / models.TRUSTED_BAND) ** 12)
+    weights = models.worth(modes) * models.trust(bins.radii)
     inside = bins.radii < models.TRUSTED_BAND
     features = bins.mean(models.scene_features(bins.frequencies))
     scene = models.scene_term(features, power / bins.gain, weights * bins.gain / bins.radii**2)

@@ -77,14 +77,15 @@ def _unweighted(data: Tensor, weights: Tensor) -> Tensor:
 
 
 def _weighted_noise(
-    spectrum: NoiseSpectrum, data: Tensor, misfit: Tensor, weights: Tensor
+    spectrum: NoiseSpectrum, data: Tensor, misfit: Tensor | None, weights: Tensor
 ) -> Noise | None:
     largest = float(weights.abs().max())
     squares = (weights[weights != 0] / largest).square()
     typical = float(squares.reciprocal().mean().rsqrt())
     if not typical > _EVEN_WEIGHTS * float(squares.mean().sqrt()):
         return None
-    noise = spectrum.of(_unweighted(data, weights), _unweighted(misfit, weights))
+    misfit = None if misfit is None else _unweighted(misfit, weights)
+    noise = spectrum.of(_unweighted(data, weights), misfit)
     scale = typical * largest
     return noise and noise._replace(lam=noise.lam * scale, level=noise.level * scale)
 
@@ -103,11 +104,12 @@ def spectral_noise(problem: Problem) -> list[Noise | None]:
     found: list[Noise | None] = []
     for sample, index in enumerate(np.ndindex(batch)):
         spectrum = spectra[np.broadcast_to(owners, batch)[index]]
-        data, misfit = (rows[sample].reshape(-1, *shape) for rows in (whole, b))
+        data = whole[sample].reshape(-1, *shape)
+        misfit = None if whole is b else b[sample].reshape(data.shape)
         if spectrum is None:
             found.append(None)
         elif blur.weights is None:
-            found.append(spectrum.of(data, None if whole is b else misfit))
+            found.append(spectrum.of(data, misfit))
         else:
             weights = blur.weights.detach().to(b).expand(batch + out_shape)[index]
             found.append(_weighted_noise(spectrum, data, misfit, weights.reshape(data.shape)))

@@ -22,6 +22,11 @@ def worth(modes: np.ndarray) -> np.ndarray:
     return 1 / (1 / modes + _ROUGHNESS**2)
 
 
+def trust(radii: np.ndarray) -> np.ndarray:
+    """A factor on that weight, which fades out beyond the trusted band."""
+    return 1 / (1 + (radii / TRUSTED_BAND) ** 12)
+
+
 def scene_features(frequencies: np.ndarray) -> np.ndarray:
     """A level, three slopes, and the directions that the scene may prefer."""
     radii = np.linalg.norm(frequencies, axis=0)

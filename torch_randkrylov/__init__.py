@@ -13,6 +13,7 @@ _HOMES = {
     "operators.algebra": ["stack"],
     "operators.base": ["LinearOperator"],
     "operators.blur": ["Blur"],
+    "operators.projector": ["Projector"],
     "operators.psf": ["defocus_psf", "gaussian_psf", "motion_psf"],
     "operators.rays": ["RayTracing"],
     "operators.sparse": ["SparseOperator"],
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
     from .operators.algebra import stack
     from .operators.base import LinearOperator
     from .operators.blur import Blur
+    from .operators.projector import Projector
     from .operators.psf import defocus_psf, gaussian_psf, motion_psf
     from .operators.rays import RayTracing
     from .operators.sparse import SparseOperator

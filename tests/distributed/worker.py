@@ -56,6 +56,14 @@ def answers():
         filled = mask * b[0]
         assert_same(rk.distributed.solve(rows * mask[own], filled[own]), rk.solve(A * mask, filled))
 
+    for scanner in (
+        rk.Projector.parallel_beam(9, range(0, 180, 18), 13),
+        rk.Projector.cone_beam((3, 6, 6), range(0, 360, 36), (4, 9), source_distance=20),
+    ):
+        scan, part = randn(*scanner.out_shape), rk.distributed.shard_angles(scanner)
+        sharded = rk.distributed.solve(part, scan[rk.distributed.own_rows(10)], lam=2.0)
+        assert_same(sharded, rk.solve(scanner, scan, lam=2.0))
+
     class Own(rk.LinearOperator):
         def forward(self, x):
             return x @ matrix[uneven].T

@@ -13,6 +13,7 @@ from ..operators.adapters import as_operator
 from ..operators.base import LinearOperator, PreparedOperator
 from ..operators.geometry import rays_between
 from ..operators.products import Map, Space
+from ..operators.projector import Projector
 from ..operators.rays import RayTracing
 from .collectives import gathered, rank_and_size, reduced
 
@@ -53,6 +54,13 @@ def shard_rays(
     rays = rays_between(starts, ends)
     own = own_rows(len(rays.starts), group)
     return RayTracing(size, rays.starts[own], rays.ends[own], dtype=dtype)
+
+
+def shard_angles(projector: Projector, *, group: Any = None) -> Projector:
+    """A ``Projector`` of this rank's share of the angles; its data is ``b[own_rows(angles)]``."""
+    if not isinstance(projector, Projector):
+        raise TypeError(f"shard_angles takes a Projector, not {type(projector).__name__}")
+    return projector._of_angles(own_rows(projector.out_shape[0], group))
 
 
 class ShardedSpace(Space):

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 import scipy.io
 import scipy.sparse
@@ -87,8 +88,6 @@ def _hdf5_array(variable: Any) -> Any:
 
 
 def _hdf5_parts(group: Any) -> _Parts:
-    import h5py
-
     members = {
         name: group[name]
         for name in group
@@ -157,9 +156,5 @@ def read_matlab(path: Path, asked: str | None, usual: str, flag: str) -> Any:
         start = file.read(520)
     if b"\x89HDF" not in (start[:4], start[512:516]):
         return _chosen(_variables(path), asked, usual, flag)
-    try:
-        import h5py
-    except ModuleNotFoundError:
-        raise FileError("is a MATLAB 7.3 file, which needs h5py: pip install h5py") from None
     with h5py.File(path, "r") as file:
         return _chosen(_hdf5_parts(file), asked, usual, flag)

@@ -1,9 +1,10 @@
 """The base class of all operators."""
 
+import contextlib
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -166,6 +167,32 @@ class PreparedOperator(LinearOperator):
         dtype = working_dtype(tensor.dtype, self._is_complex())
         with full_precision(tensor.device):
             return self._prepare(dtype)[adjoint](tensor.to(dtype))
+
+
+class UnlistedTensorsOperator(PreparedOperator):
+    """Its large constants follow ``.to()`` without being buffers.
+
+    DistributedDataParallel would broadcast buffers at each step.
+    """
+
+    _unlisted: tuple[str, ...]
+
+    @contextlib.contextmanager
+    def _as_buffers(self, names: tuple[str, ...]) -> Iterator[None]:
+        """Let ``nn.Module`` move, save or load these tensors."""
+        own = [name for name in names if name in vars(self)]
+        self._buffers = {**self._buffers, **{name: vars(self).pop(name) for name in own}}
+        try:
+            yield
+        finally:
+            vars(self).update({name: self._buffers.pop(name) for name in own})
+
+    def _apply(self, *args: Any, **kwargs: Any) -> Self:
+        with self._as_buffers(self._unlisted):
+            return super()._apply(*args, **kwargs)
+
+    def _own_tensors(self) -> Iterator[Tensor]:
+        return tensors_of(self)
 
 
 def common_batch(batch: Shape, other: Shape, name: str) -> Shape:

@@ -1,12 +1,18 @@
 """Where the rays of each scanner lie. x points right, y up, and the origin is the grid's centre."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.special
+import torch
+from torch import Tensor
 
-from .._tensors import Shape, as_count, as_tensor, require_finite
+from .._tensors import Shape, as_count, as_shape, as_tensor, require_finite
+
+# A sine or cosine under this is a right angle that was rounded on its way from radians.
+_ROUNDING = 1e-13
 
 
 class Rays(NamedTuple):
@@ -15,6 +21,51 @@ class Rays(NamedTuple):
     starts: np.ndarray
     ends: np.ndarray
     shape: Shape
+
+
+class InSlabs(NamedTuple):
+    """Rays in pixels from the grid's lower left, along and across the axis that they follow most.
+
+    Each entry is a column with one value per ray.
+    """
+
+    is_steep: Tensor
+    # The start, and whether the ray runs up (1) or down (−1) that axis from there.
+    along: Tensor
+    across: Tensor
+    heading: Tensor
+    slope: Tensor
+    # The part within the grid's extent along, and the extent across.
+    first: Tensor
+    last: Tensor
+    cells: Tensor
+
+
+def in_slabs(starts: Tensor, ends: Tensor, grid: Shape) -> InSlabs:
+    extent = torch.tensor(grid[::-1], dtype=torch.float64)
+    steep = ((ends - starts)[:, 1].abs() > (ends - starts)[:, 0].abs())[:, None]
+
+    def along_and_across(points: Tensor) -> tuple[Tensor, ...]:
+        return torch.where(steep, points.flip(1), points).split(1, dim=1)
+
+    a0, c0 = along_and_across(starts + extent / 2)
+    a1, c1 = along_and_across(ends + extent / 2)
+    slabs, cells = along_and_across(extent.expand_as(starts))
+    slope = ((c1 - c0) / (a1 - a0)).nan_to_num(0.0)
+    first = torch.minimum(torch.minimum(a0, a1).clamp(min=0), slabs)
+    last = torch.minimum(torch.maximum(a0, a1).clamp(min=0), slabs)
+    return InSlabs(steep, a0, c0, (a1 - a0).sign(), slope, first, last, cells)
+
+
+def as_grid(size: int | Sequence[int]) -> Shape:
+    grid = as_shape(size, "size")
+    if len(grid) > 2:
+        raise ValueError(f"size must be a number or (height, width), not {grid}")
+    return grid if len(grid) == 2 else grid * 2
+
+
+def look_like_radians(angles: Any) -> bool:
+    return bool(0 < np.ptp(angles) < 2 * math.pi + 0.01)
 
 
 def as_coordinates(value: Any, name: str) -> np.ndarray:
@@ -48,19 +99,25 @@ def seismic_rays(size: int, sources: int, receivers: int) -> Rays:
     return rays_between(along_edge(as_count(sources, "sources"), half)[:, None], ends)
 
 
-def _scanner(
-    angles_deg: Any, detectors: int, spacing: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Unit vectors across and along the beam at each angle, and the detectors' positions."""
+def detector_positions(detectors: int, spacing: float, offset: float) -> np.ndarray:
+    """In pixels from where the axis is seen."""
+    if not 0 < spacing < math.inf:
+        raise ValueError(f"spacing must be positive and finite, not {spacing}")
+    if not math.isfinite(offset):
+        raise ValueError(f"offset must be finite, not {offset}")
+    positions = (np.arange(as_count(detectors, "detectors")) - (detectors - 1) / 2) * spacing
+    return positions - offset * spacing
+
+
+def _directions(angles_deg: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Unit vectors across and along the beam at each angle."""
     angles = np.atleast_1d(as_coordinates(angles_deg, "angles_deg"))
     if angles.ndim != 1:
         raise ValueError(f"angles_deg must be a list of angles, but has shape {angles.shape}")
-    if not 0 < spacing < math.inf:
-        raise ValueError(f"spacing must be positive and finite, not {spacing}")
     # Exact at right angles, where rays lie on grid lines.
-    cos, sin = scipy.special.cosdg(angles), scipy.special.sindg(angles)
-    positions = (np.arange(as_count(detectors, "detectors")) - (detectors - 1) / 2) * spacing
-    return np.stack([cos, sin], 1)[:, None], np.stack([-sin, cos], 1)[:, None], positions[:, None]
+    both = np.stack([scipy.special.cosdg(angles), scipy.special.sindg(angles)])
+    cos, sin = np.where(np.abs(both) < _ROUNDING, 0, both)
+    return np.stack([cos, sin], 1)[:, None], np.stack([-sin, cos], 1)[:, None]
 
 
 def parallel_rays(
@@ -71,9 +128,10 @@ def parallel_rays(
     offset: float = 0.0,
     axis: tuple[float, float] = (0.0, 0.0),
 ) -> Rays:
-    across, along, positions = _scanner(angles_deg, detectors, spacing)
+    across, along = _directions(angles_deg)
+    positions = detector_positions(detectors, spacing, offset)[:, None]
     reach = as_count(size, "size") + math.hypot(*axis)
-    middles = np.array(axis) + (positions - offset * spacing) * across
+    middles = np.array(axis) + positions * across
     return rays_between(middles - reach * along, middles + reach * along)
 
 
@@ -93,8 +151,9 @@ def fan_rays(
         )
     if not 0 <= detector_distance < math.inf:
         raise ValueError(f"detector_distance must not be negative, but is {detector_distance}")
-    across, along, positions = _scanner(angles_deg, detectors, spacing)
+    across, along = _directions(angles_deg)
+    positions = detector_positions(detectors, spacing, offset)[:, None]
     sources = -source_distance * along
-    directions = detector_distance * along + (positions - offset * spacing) * across - sources
+    directions = detector_distance * along + positions * across - sources
     directions /= np.linalg.norm(directions, axis=-1, keepdims=True)
     return rays_between(sources, sources + (source_distance + size) * directions)

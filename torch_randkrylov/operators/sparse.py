@@ -1,10 +1,9 @@
 """Sparse matrices as operators."""
 
-import contextlib
 import copy
 import math
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -13,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from .._tensors import Shape, as_shape, as_tensor, has_values, require_finite
-from .base import PreparedOperator, tensors_of
+from .base import UnlistedTensorsOperator
 from .products import Map
 
 _SPOT_CHECKS = 256
@@ -102,7 +101,7 @@ def _csr_parts(matrix: Any) -> tuple[Tensor, Tensor, Tensor]:
     return starts.clone(), indices.clone(), values if values.requires_grad else values.clone()
 
 
-class SparseOperator(PreparedOperator):
+class SparseOperator(UnlistedTensorsOperator):
     """A torch or SciPy sparse matrix, acting on images flattened row by row.
 
     It is held as CSR with 32-bit indices where they fit, beside a stored transpose.
@@ -110,6 +109,7 @@ class SparseOperator(PreparedOperator):
     values are the parameter ``values``; ``with_values`` takes them from a network.
     """
 
+    _unlisted = _SAVED + _DERIVED
     row_starts: Tensor
     columns: Tensor
     values: Tensor
@@ -172,23 +172,9 @@ class SparseOperator(PreparedOperator):
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_cache": None}
 
-    @contextlib.contextmanager
-    def _as_buffers(self, names: tuple[str, ...]) -> Iterator[None]:
-        """Let ``nn.Module`` move, save or load these tensors.
-
-        They are not buffers otherwise: DistributedDataParallel would broadcast them at each step.
-        """
-        own = [name for name in names if name in vars(self)]
-        self._buffers = {**self._buffers, **{name: vars(self).pop(name) for name in own}}
-        try:
-            yield
-        finally:
-            vars(self).update({name: self._buffers.pop(name) for name in own})
-
     def _apply(self, *args: Any, **kwargs: Any) -> Self:
         self._cache = None
-        with self._as_buffers(_SAVED + _DERIVED):
-            return super()._apply(*args, **kwargs)
+        return super()._apply(*args, **kwargs)
 
     def _save_to_state_dict(self, *args: Any, **kwargs: Any) -> None:
         with self._as_buffers(_SAVED):
@@ -234,9 +220,6 @@ class SparseOperator(PreparedOperator):
         )
         self._cache = None if key is None else (key, pair)
         return pair
-
-    def _own_tensors(self) -> Iterator[Tensor]:
-        return tensors_of(self)
 
     def _prepare(self, dtype: torch.dtype) -> tuple[Map, Map]:
         values = self._stored_values()

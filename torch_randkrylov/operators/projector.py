@@ -1,0 +1,190 @@
+"""Tomography operators that store no matrix."""
+
+import importlib
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .._tensors import Shape, as_shape, has_values
+from .base import PreparedOperator, UnlistedTensorsOperator
+from .geometry import Rays, as_grid, detector_positions, fan_rays, rays_between
+from .products import Map
+from .projection import portable
+from .projection.walks import (
+    ONE,
+    as_columns,
+    as_planes,
+    from_columns,
+    from_planes,
+    to_fixed_point,
+    walks_of,
+)
+from .scanners import Scanners, warn_of_radians
+
+_Rows = Callable[[Tensor, bool], Tensor]
+
+
+def _kernels_for(tensor: Tensor) -> Any:
+    if not (tensor.is_cpu and has_values(tensor)):
+        return portable
+    # Numba takes a while to import, which only those who project should wait for.
+    return importlib.import_module(".projection.cpu", __package__)
+
+
+class _Product(torch.autograd.Function):
+    @staticmethod
+    def forward(x: Tensor, product: _Rows, adjoint: bool) -> Tensor:
+        return product(x.detach(), adjoint)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        _, ctx.product, ctx.adjoint = inputs
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+        return _Product.apply(grad, ctx.product, not ctx.adjoint), None, None
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, *_: None) -> Tensor:
+        return _Product.apply(tangent, ctx.product, ctx.adjoint)
+
+
+class Projector(Scanners, UnlistedTensorsOperator):
+    """``RayTracing``'s line integrals, worked out in each product and not stored.
+
+    It takes the same arguments, and 40 bytes for each ray. Its geometry is not in the
+    ``state_dict``. It computes in the precision of its input, so ``dtype`` has no effect.
+
+    >>> Projector.parallel_beam(4, [0, 90], 2)(torch.ones(4, 4))
+    tensor([[4., 4.],
+            [4., 4.]])
+    """
+
+    _unlisted: tuple[str, ...] = ("walks",)
+
+    def __init__(
+        self, size: int | Sequence[int], starts: Any, ends: Any, *, dtype: torch.dtype | None = None
+    ) -> None:
+        grid, rays = as_grid(size), rays_between(starts, ends)
+        super().__init__(grid, rays.shape)
+        with torch.device("cpu"):
+            self.walks = walks_of(grid, rays)
+
+    @staticmethod
+    def cone_beam(
+        size: int | Sequence[int],
+        angles_deg: Any,
+        detectors: int | Sequence[int],
+        *,
+        source_distance: float,
+        detector_distance: float = 0.0,
+        spacing: float | Sequence[float] = 1.0,
+        offset: float = 0.0,
+        row_offset: float = 0.0,
+    ) -> "Projector":
+        """Circular cone-beam CT with a flat detector, ``(D, H, W) -> (angles, rows, columns)``.
+
+        Seen from above it is ``fan_beam``. ``size`` is a cube's side or ``(D, H, W)``;
+        ``detectors`` and ``spacing`` are one number or ``(rows, columns)``. Slice 0 and row 0 are
+        on top. The source circles the volume's middle, and its plane is seen ``row_offset`` rows
+        below the middle of the detector.
+        """
+        warn_of_radians(angles_deg)
+        volume, panel = _sizes(size, "size", 3), _sizes(detectors, "detectors", 2)
+        if np.shape(spacing) not in ((), (2,)):
+            raise ValueError(f"spacing must be one number or (rows, columns), not {spacing}")
+        pitches = np.broadcast_to(spacing, 2).tolist()
+        heights = -detector_positions(panel[0], pitches[0], row_offset)
+        distances = source_distance, detector_distance
+        fan = fan_rays(max(volume[1:]), angles_deg, panel[1], *distances, pitches[1], offset)
+        # Within a slab a ray may pass through two voxels of a column, but no more.
+        if (steepest := np.abs(heights).max() / sum(distances)) > math.sqrt(0.5):
+            raise ValueError(
+                f"the outermost row is {math.degrees(math.atan(steepest)):.0f}° from the source's "
+                "plane, and at most 35° is supported; check spacing and the distances"
+            )
+        lengths = np.hypot(sum(distances), detector_positions(panel[1], pitches[1], offset))
+        return ConeProjector(volume, fan, heights, lengths)
+
+    def _of_angles(self, own: slice) -> Self:
+        """The operator of a range of the output's first dimension."""
+        part = object.__new__(type(self))
+        angles, *rest = self.out_shape
+        PreparedOperator.__init__(part, self.in_shape, (len(range(angles)[own]), *rest))
+        vars(part).update({name: getattr(self, name) for name in self._unlisted})
+        part.walks = self.walks[own].clone()
+        return part
+
+    def _real_product(self, rows: Tensor, adjoint: bool) -> Tensor:
+        kernels, grid, found = _kernels_for(rows), self.in_shape, []
+        for group in rows.split(kernels.LANES[-1]):
+            lanes = next(count for count in kernels.LANES if count >= len(group))
+            innermost = F.pad(group.flatten(1).T, (0, lanes - len(group)))
+            if adjoint:
+                planes = as_planes(rows.new_zeros(()).expand(*grid, lanes))
+                kernels.slices(self.walks, planes, innermost.contiguous(), True)
+                result = from_planes(planes, grid).flatten(0, 1)
+            else:
+                result = rows.new_zeros(math.prod(self.out_shape), lanes)
+                kernels.slices(self.walks, as_planes(innermost.view(*grid, lanes)), result, False)
+            found.append(result.T[: len(group)])
+        return torch.cat(found).contiguous()
+
+    def _prepare(self, dtype: torch.dtype) -> tuple[Map, Map]:
+        def product(source: Shape, target: Shape, adjoint: bool) -> Map:
+            def apply(x: Tensor) -> Tensor:
+                if x.is_complex():
+                    return torch.complex(*apply(torch.stack([x.real, x.imag])))
+                shape, rows = (*x.shape[: -len(source)], *target), x.reshape(-1, math.prod(source))
+                if not len(rows):
+                    return x.new_zeros(shape)
+                return _Product.apply(rows, self._real_product, adjoint).view(shape)
+
+            return apply
+
+        shapes = self.in_shape, self.out_shape
+        return product(*shapes, adjoint=False), product(*shapes[::-1], adjoint=True)
+
+
+class ConeProjector(Projector):
+    """The rays to one column of the detector all lie above or below one ray of a fan."""
+
+    _unlisted = ("walks", "heights", "tilts")
+
+    def __init__(self, volume: Shape, fan: Rays, heights: np.ndarray, lengths: np.ndarray) -> None:
+        angles, columns = fan.shape
+        PreparedOperator.__init__(self, volume, (angles, len(heights), columns))
+        with torch.device("cpu"):
+            self.walks = walks_of(volume[1:], fan, torch.tensor(lengths).repeat(angles))
+            self.heights = to_fixed_point(torch.tensor(heights))
+            # How much longer each ray is than its shadow in the source's plane.
+            self.tilts = to_fixed_point(torch.tensor(np.hypot(1, heights[:, None] / lengths)))
+
+    def _real_product(self, rows: Tensor, adjoint: bool) -> Tensor:
+        kernels, found = _kernels_for(rows), []
+        heights, tilts = (each.to(rows.dtype) / ONE for each in (self.heights, self.tilts))
+        angles, detector_rows, columns = self.out_shape
+        for row in rows:
+            if adjoint:
+                planes = as_columns(rows.new_zeros(()).expand(self.in_shape))
+                data = (row.view(self.out_shape) * tilts).mT.contiguous()
+                kernels.cone(self.walks, planes, data.flatten(0, 1), True, heights)
+                found.append(from_columns(planes, self.in_shape[1:]))
+            else:
+                planes = as_columns(row.view(self.in_shape))
+                data = rows.new_zeros(angles, columns, detector_rows)
+                kernels.cone(self.walks, planes, data.flatten(0, 1), False, heights)
+                found.append(data.mT * tilts)
+        return torch.stack(found).flatten(1).contiguous()
+
+
+def _sizes(value: int | Sequence[int], name: str, count: int) -> Shape:
+    sizes = as_shape(value, name)
+    if len(sizes) not in (1, count):
+        raise ValueError(f"{name} must be one number or {count} of them, not {sizes}")
+    return sizes * (count // len(sizes))

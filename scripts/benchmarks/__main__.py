@@ -7,7 +7,7 @@ from importlib.metadata import version
 
 import torch
 
-from . import imperfect, measured, memory, penalties, rules, sharded, speed, training
+from . import imperfect, measured, memory, penalties, projectors, rules, sharded, speed, training
 from .measure import Bench
 
 SECTIONS = {
@@ -15,6 +15,9 @@ SECTIONS = {
     "circular": speed.circular,
     "blur": speed.blur,
     "unknown": speed.unknown_lam,
+    "projector": projectors.products,
+    "stacks": projectors.stacks,
+    "slice": projectors.large_slice,
     "training": training.training,
     "scaling": memory.scaling,
     "cap": memory.cap,
@@ -48,7 +51,8 @@ def main() -> None:
     bench = Bench(torch.device(args.device), 1 if args.quick else args.repeats, args.quick)
     hardware = torch.cuda.get_device_name(bench.device) if bench.is_cuda else platform.machine()
     versions = ", ".join(
-        f"{name} {version(name)}" for name in ("torch", "scipy", "pylops", "deepinv")
+        f"{name} {version(name)}"
+        for name in ("torch", "scipy", "pylops", "deepinv", "numba", "astra-toolbox")
     )
     print(f"{hardware}, {torch.get_num_threads()} threads; {versions}")
     with torch.no_grad():

@@ -1,7 +1,8 @@
 """What the commands have in common: each turns an input file into a task."""
 
 import argparse
-from collections.abc import Callable, Hashable
+import hashlib
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -16,12 +17,12 @@ from ..files.images import read_values
 from ..files.picture import Picture
 from ..operators.base import LinearOperator
 from ..operators.geometry import Rays
-from ..operators.rays import RayTracing
-from ..solver.memory import require_room
+from ..solver.result import Result
 from .ranks import Ranks
+from .tracing import quicker_kind
 
-# The peak while a ray matrix is built and transposed.
-_BYTES_PER_RAY_PIECE = 32
+# Pairs of products in a typical solve, and in one with a penalty or a constraint.
+_PAIRS, _PAIRS_WITH_PENALTY = 60, 200
 
 
 @dataclass(frozen=True)
@@ -39,9 +40,28 @@ class Task:
     # The PSF as --psf would take it, and the error that is assumed of the operator by default.
     psf: str | None = None
     operator_error: float = 0.0
+    # Under torchrun: does each rank have some rows, or the whole problem?
+    is_sharded: bool = True
+    # What the summary is to say beside the solve's own figures.
+    facts: dict[str, Any] = field(default_factory=dict)
+    # Makes the λ to use out of the rule's solve.
+    tune: Callable[[Result], float] | None = None
+    # A test of the result beside the common ones.
+    doubt: Callable[[Result], str | None] | None = None
 
     def weighted(self, data: Tensor) -> Tensor:
         return data * self.options["weights"] if "weights" in self.options else data
+
+
+@dataclass(frozen=True)
+class Volume:
+    """Slices that are solved apart. ``task`` poses some of them as a batch."""
+
+    shape: tuple[int, int, int]
+    task: Callable[[Sequence[int]], Task]
+    # The slices on which a rule chooses the λ for all; none if λ is given.
+    pilots: list[int]
+    bytes_per_slice: int
 
 
 @dataclass(frozen=True)
@@ -56,6 +76,7 @@ class Command:
     """``inputs`` each give one output; ``also_read`` must not be overwritten either."""
 
     default_suffix: str | None = None
+    advice_on_one_output = ""
 
     def __init__(self, args: argparse.Namespace, ranks: Ranks) -> None:
         self.args, self.ranks = args, ranks
@@ -70,7 +91,7 @@ class Command:
     def prepare_together(self) -> None:
         """Work after ``load`` that needs collectives."""
 
-    def task(self, source: Path, output: Path) -> Task | Unchanged:
+    def task(self, source: Path, output: Path) -> Task | Volume | Unchanged:
         raise NotImplementedError
 
     def wanted(self, count: int | None = None) -> Wanted:
@@ -105,10 +126,10 @@ class Command:
         return np.broadcast_to(values / scale, full).reshape(shape)
 
     def own_data(
-        self, data: np.ndarray, weights: np.ndarray | None
+        self, data: np.ndarray, weights: np.ndarray | None, is_sharded: bool = True
     ) -> tuple[Tensor, dict[str, Any]]:
         """This rank's part of the flattened data, and of its weights as solver options."""
-        own = self.ranks.own(data.size)
+        own = self.ranks.own(data.size) if is_sharded else slice(None)
         options = {} if weights is None else {"weights": self.tensor(weights.ravel()[own])}
         return self.tensor(data.ravel()[own]), options
 
@@ -119,19 +140,23 @@ class Command:
             self._built[key] = build().to(self.ranks.device)
         return self._built[key]
 
-    def traced(self, grid: tuple[int, int], rays: Rays) -> LinearOperator:
-        """The operator of this rank's rays."""
-        own = self.ranks.own(len(rays.starts))
-        starts, ends = rays.starts[own], rays.ends[own]
+    def traced(
+        self, grid: tuple[int, int], rays: Rays, slices: int = 1, is_sharded: bool = True
+    ) -> LinearOperator:
+        """The operator of the rays, or of this rank's part of their first dimension."""
+        args, own = self.args, self.ranks.own(rays.shape[0]) if is_sharded else slice(None)
+        starts, ends = (each.reshape(*rays.shape, 2)[own] for each in rays[:2])
 
         def build() -> LinearOperator:
-            pieces = np.minimum(np.abs(ends - starts).sum(1), max(grid)).sum() + grid[0] * grid[1]
-            what = f"tracing {len(starts)} rays through {grid[0]} × {grid[1]} pixels"
-            remedy = "lower --size, bin the data, or spread the rays over machines with torchrun"
-            require_room(_BYTES_PER_RAY_PIECE * pieces, torch.device("cpu"), what, remedy)
-            return RayTracing(grid, starts, ends, dtype=self.dtype)
+            is_plain = args.penalty in (None, "identity") and not args.nonnegative
+            pairs = min(_PAIRS if is_plain else _PAIRS_WITH_PENALTY, 3 * args.max_iter)
+            work = pairs * len(self.inputs), slices, self.ranks.device, args.max_memory * 1e9
+            return quicker_kind(grid, starts, ends, *work)(grid, starts, ends, dtype=self.dtype)
 
-        return self.built((grid, starts.tobytes(), ends.tobytes()), build)
+        digests = (
+            hashlib.sha256(np.ascontiguousarray(each).data).digest() for each in (starts, ends)
+        )
+        return self.built((grid, starts.shape, *digests), build)
 
 
 def bare_picture(x: np.ndarray) -> Picture:

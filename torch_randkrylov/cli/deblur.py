@@ -80,7 +80,7 @@ class Command(command.Command):
         image = tuple(guess.shape[-dims:])
         boundary = "valid" if self.boundary == "unknown" else self.boundary
         operator = self.built((image, name, values.shape), lambda: Blur(psf, image, boundary))
-        if self.args.penalty == "identity":
+        if self.args.penalty in (None, "identity"):
             # Pulled towards zero the image would darken, and towards the data it would keep the
             # noise. So it is pulled towards the data, smoothed once more by the mirrored PSF.
             options["prior"] = Blur(psf.flip(list(range(psf.ndim))), image)(guess)

@@ -35,7 +35,8 @@ class Command(command.Command):
         else:
             size = self.args.size or 256
             self.truth, self.noise = self.tensor(layered_earth(size).numpy()), 0.04
-            self.operator = self.traced((size, size), seismic_rays(size, size, 2 * size))
+            rays = seismic_rays(size, size, 2 * size)._replace(shape=(2 * size**2,))
+            self.operator = self.traced((size, size), rays)
 
     def prepare_together(self) -> None:
         clean, size = self.operator(self.truth), len(self.truth)

@@ -1,6 +1,5 @@
 """Where each result goes, settled and checked before anything is solved."""
 
-import argparse
 import os
 from pathlib import Path
 from typing import NamedTuple
@@ -29,18 +28,22 @@ def _identity(path: Path) -> object:
     return status.st_dev, status.st_ino
 
 
-def _is_folder(args: argparse.Namespace, inputs: int) -> bool:
+def _is_folder(command: Command) -> bool:
+    args, inputs = command.args, len(command.inputs)
     output = Path(args.output)
     if output.is_dir() or args.output.endswith(("/", os.sep)):
         return True
     if inputs > 1 and output.suffix.lower() in OUTPUT_SUFFIXES:
-        raise FileError(f"{inputs} inputs need a folder after -o, not the file name {output}")
+        raise FileError(
+            f"{inputs} inputs need a folder after -o, not the file name {output}"
+            + command.advice_on_one_output
+        )
     return inputs > 1
 
 
 def destinations(command: Command) -> list[Destination]:
     args, found = command.args, []
-    is_folder, asked = _is_folder(args, len(command.inputs)), getattr(args, "format", None)
+    is_folder, asked = _is_folder(command), getattr(args, "format", None)
     if asked and not is_folder:
         raise FileError("--format applies to an output folder; a file's name gives its type")
     if args.plot and len(command.inputs) > 1:
@@ -51,7 +54,7 @@ def destinations(command: Command) -> list[Destination]:
             stem = stem_if_fits(source)
             other = ".tif" if stem is None else ".fits"
             own = source.suffix if source.suffix.lower() in OUTPUT_SUFFIXES else other
-            output /= (stem or source.stem) + (
+            output /= (stem or source.stem or source.resolve().name) + (
                 f".{asked.lstrip('.')}" if asked else command.default_suffix or own
             )
         format_of(output)
@@ -91,7 +94,7 @@ def prepare(command: Command, found: list[Destination]) -> None:
             and PLOT_MARK.encode() not in plot.read_bytes()[:512]
         ):
             raise FileError(f"--plot would overwrite {plot}, which is not an earlier plot")
-    for folder in (Path(args.output) if _is_folder(args, len(found)) else None, args.logdir):
+    for folder in (Path(args.output) if _is_folder(command) else None, args.logdir):
         try:
             if folder is not None:
                 folder.mkdir(parents=True, exist_ok=True)

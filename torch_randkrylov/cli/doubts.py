@@ -63,7 +63,9 @@ def _lam_at_its_end(args: argparse.Namespace, task: Task, result: Result, b: Ten
         return None
     b = b / b.abs().max()
     size = float(task.operator.adjoint(task.weighted(b)).norm() / b.norm())
-    is_plain = args.penalty == "identity" and args.method != "lsmr"
+    is_plain = (
+        task.options.get("penalty", args.penalty) in (None, "identity") and args.method != "lsmr"
+    )
     if is_plain and float(result.lam.max()) > _ALL_LAM * size:
         return (
             "λ is at the top of its range: the rule finds little but noise, so the image is "
@@ -99,6 +101,7 @@ def doubts(args: argparse.Namespace, task: Task, result: Result, noise: Tensor |
         _amplified_noise(args, task, result, noise),
         _lam_at_its_end(args, task, result, b),
         _residual_far_from_noise(args, task, result, b, noise),
+        task.doubt and task.doubt(result),
     )
     return [doubt for doubt in found if doubt]
 

@@ -1,12 +1,11 @@
 """The command line's grammar. Nothing here may import torch."""
 
 import argparse
-import math
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from .. import __version__
+from . import values
 
 _VARIABLE = "name in a .mat, .npz, .pt or FITS file; s.field or c{2} reach into MATLAB's"
 
@@ -16,88 +15,43 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"randkrylov: error: {message} (see {self.prog} --help)\n")
 
 
-def _number(kind: type, least: float, what: str) -> Callable[[str], Any]:
-    def parse(text: str) -> Any:
-        try:
-            if math.isfinite(value := kind(text)) and value >= least:
-                return value
-        except ValueError:
-            pass
-        raise argparse.ArgumentTypeError(f"{text!r} is not {what}")
-
-    return parse
-
-
-_count = _number(int, 1, "a whole number above 0")
-_positive = _number(float, 1e-300, "a number above 0")
-_nonnegative = _number(float, 0, "a number of at least 0")
-_finite = _number(float, -math.inf, "a number")
-
-
-def _share(text: str) -> float:
-    if (value := _nonnegative(text)) >= 1:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a share below 1, such as 0.05")
-    return value
-
-
-def _lam(text: str) -> str | float | tuple[float]:
-    """A rule's name, a number, or for the discrepancy principle ``(noise norm,)``."""
-    if text in ("auto", "gcv", "wgcv"):
-        return text
-    if text.startswith("discrepancy:"):
-        return (_positive(text.partition(":")[2]),)
-    return _number(float, 0, "auto, gcv, wgcv, discrepancy:NOISE_NORM or a number ≥ 0")(text)
-
-
-def _penalty(text: str) -> str | float:
-    """A penalty's name, or the p of ``lp:P``."""
-    if text.startswith("lp:") and (p := _positive(text[3:])) <= 1:
-        return p
-    if text not in ("identity", "gradient", "laplacian", "tv", "l1"):
-        raise argparse.ArgumentTypeError(
-            f"{text!r} is not identity, gradient, laplacian, tv, l1 or lp:P with P ≤ 1"
-        )
-    return text
-
-
 def _add_common(command: argparse.ArgumentParser, reads_files: bool = True) -> None:
     add = command.add_argument_group("solver").add_argument
     add("--method", choices=["lsqr", "lsmr", "cgls", "gmres"], default="lsqr")
     add(
         "--lam",
-        type=_lam,
+        type=values.lam,
         default="auto",
         help="a number, auto (default), gcv, wgcv or discrepancy:NOISE_NORM",
     )
     add(
         "--operator-error",
-        type=_share,
+        type=values.share,
         metavar="SHARE",
         help="the operator's relative error, for --lam auto; 0 says that it is exact "
         "(default: up to 0.05 for deblur, else 0)",
     )
-    add("--max-iter", type=_count, default=100, metavar="N", help="most steps (default 100)")
-    add("--tol", type=_nonnegative, help="relative change at which to stop; 0 runs all steps")
+    add("--max-iter", type=values.count, default=100, metavar="N", help="most steps (default 100)")
+    add("--tol", type=values.nonnegative, help="relative change at which to stop; 0 runs all steps")
     add(
         "--penalty",
-        type=_penalty,
-        default="identity",
-        help="identity (default), gradient, laplacian, tv, l1 or lp:P",
+        type=values.penalty,
+        help="identity (default), gradient (default for rays), laplacian, tv, l1 or lp:P",
     )
     add("--nonnegative", action="store_true", help="constrain the image to x ≥ 0")
     add("--device", choices=["auto", "cpu", "cuda"], default="auto")
     add("--precision", choices=["single", "double"], help="default: single, or the matrix's")
     add(
         "--max-memory",
-        type=_positive,
+        type=values.positive,
         default=3.0,
         metavar="GB",
         help="restart when the bases would exceed this (default 3)",
     )
-    add("--seed", type=_number(int, 0, "a whole number"), default=0)
+    add("--seed", type=values.number(int, 0, "a whole number"), default=0)
     add(
         "--timeout",
-        type=_positive,
+        type=values.positive,
         default=120,
         metavar="SECONDS",
         help="under torchrun, the longest wait for another rank (default 120)",
@@ -114,7 +68,7 @@ def _add_common(command: argparse.ArgumentParser, reads_files: bool = True) -> N
         add("--format", metavar="SUFFIX", help="the file type inside an output folder, such as tif")
         add(
             "--range",
-            type=_finite,
+            type=values.finite,
             nargs=2,
             metavar=("LOW", "HIGH"),
             help="the values that black and white stand for in an integer output",
@@ -135,6 +89,100 @@ def _add_common(command: argparse.ArgumentParser, reads_files: bool = True) -> N
         help="draw before, after and the convergence curves (default: OUT-plot.png)",
     )
     add("--logdir", type=Path, metavar="DIR", help="record the solve for TensorBoard")
+
+
+def _add_tomo(tomo: argparse.ArgumentParser) -> None:
+    switch = argparse.BooleanOptionalAction
+    tomo.add_argument(
+        "inputs",
+        type=Path,
+        nargs="+",
+        metavar="IN",
+        help="Data Exchange or NXtomo, a folder or stack of projections, a sinogram, "
+        "or rows of x0 y0 x1 y1 time",
+    )
+    add = tomo.add_argument_group("data").add_argument
+    add("--stack", action="store_true", help="the inputs are the projections of one scan")
+    add(
+        "--layout",
+        choices=["angle-rows", "angle-columns", "skimage", "projections", "sinograms"],
+        help="which axis has the angles (default: recognised); skimage also takes radon's centre",
+    )
+    add(
+        "--transmission",
+        action=switch,
+        help="take −log of counts (default: if there are flat or dark fields, or the file says so)",
+    )
+    for kind, what in (("flat", "the open beam (default: the air beside it)"), ("dark", "no beam")):
+        add(
+            f"--{kind}",
+            type=values.file_or_number,
+            metavar="FILE",
+            help=f"a file, folder or number: the counts with {what}",
+        )
+        add(f"--{kind}-var", metavar="NAME", help=f"the variable in --{kind}")
+    add(
+        "--remove-rings",
+        action=switch,
+        help="take out each detector's own offset (default: for stacks of counts)",
+    )
+    add(
+        "--slices",
+        type=values.rows,
+        metavar="ROWS",
+        help="the detector rows to use: N, or START:STOP[:STEP] without STOP itself",
+    )
+    add("--bin", type=values.count, default=1, metavar="N", help="average N × N detector pixels")
+    add = tomo.add_argument_group(
+        "geometry",
+        "A LENGTH is in pixels, unless one has a unit (as in 0.2mm) or --pixel-size is given.",
+    ).add_argument
+    add("--geometry", choices=["parallel", "fan", "cone", "rays"], help="default: parallel")
+    add(
+        "--angles",
+        metavar="DEGREES",
+        help="START:STOP[:STEP] without STOP itself, A,B,C… or a file (default: the scan's, "
+        "else 0:180, or 0:360 for fan and cone)",
+    )
+    add("--angles-var", metavar="NAME", help="the angles' variable in --angles, or else in IN")
+    add("--radians", action="store_true", help="the angles are in radians")
+    add(
+        "--offset",
+        type=values.or_auto(values.finite),
+        metavar="DETECTORS",
+        help="how far past the middle of the row the rotation axis is seen, or auto "
+        "(default: auto, but 0 for a single sinogram)",
+    )
+    add("--size", type=values.count, metavar="N", help="the image's side in pixels")
+    add(
+        "--pad",
+        type=values.or_auto(values.number(int, 0, "a whole number")),
+        metavar="PIXELS",
+        help="solve for a margin too, if the object is wider than the detector, or auto "
+        "(default: auto, but 0 for a single sinogram)",
+    )
+    for flag, number, what in (
+        (
+            "--pixel-size",
+            values.positive,
+            "of the image (default: the detectors' spacing at the axis)",
+        ),
+        ("--spacing", values.positive, "between detectors (default: the scan's, else one pixel)"),
+        ("--source-distance", values.positive, "fan, cone: from the axis to the source"),
+        (
+            "--detector-distance",
+            values.nonnegative,
+            "fan, cone: from the axis to the detector, or 0",
+        ),
+    ):
+        add(flag, type=values.length(number), metavar="LENGTH", help=what)
+    add(
+        "--extent",
+        type=values.finite,
+        nargs=4,
+        metavar=("X0", "X1", "Y0", "Y1"),
+        help="rays: the region to reconstruct (default: around all rays)",
+    )
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -174,7 +222,7 @@ def build_parser() -> argparse.ArgumentParser:
     add = solve.add_argument
     add("matrix", type=Path, metavar="MATRIX", help=".npz, .mtx, .mat, .npy, .pt or text")
     add("inputs", type=Path, nargs="*", metavar="DATA", help="default: b in the matrix's file")
-    add("--shape", type=_count, nargs="+", metavar="N", help="the image's H W, or D H W")
+    add("--shape", type=values.count, nargs="+", metavar="N", help="the image's H W, or D H W")
     add(
         "--order",
         choices=["row", "column"],
@@ -183,63 +231,15 @@ def build_parser() -> argparse.ArgumentParser:
     add("--matrix-var", metavar="NAME", help=f"the matrix's {_VARIABLE} (default A)")
     _add_common(solve)
 
-    tomo = command("tomo", "reconstruct from sinograms or from tables of rays")
-    add = tomo.add_argument
-    add(
-        "inputs", type=Path, nargs="+", metavar="IN", help="a sinogram, or rows of x0 y0 x1 y1 time"
-    )
-    add("--geometry", choices=["parallel", "fan", "rays"], default="parallel")
-    add(
-        "--angles",
-        metavar="DEGREES",
-        help="START:STOP[:STEP] without STOP itself, A,B,C… or a file (default 0:180, fan 0:360)",
-    )
-    add("--size", type=_count, metavar="N", help="the image's side in pixels")
-    add(
-        "--layout",
-        choices=["angle-rows", "angle-columns", "skimage"],
-        help="the sinogram's orientation (default: recognised); skimage also takes radon's centre",
-    )
-    add(
-        "--offset",
-        type=_finite,
-        default=0.0,
-        metavar="DETECTORS",
-        help="how far past the middle of the row the rotation axis is seen",
-    )
-    add(
-        "--spacing",
-        type=_positive,
-        default=1.0,
-        metavar="PIXELS",
-        help="between detectors (default 1)",
-    )
-    add(
-        "--source-distance",
-        type=_positive,
-        metavar="PIXELS",
-        help="fan: from the axis to the source",
-    )
-    add(
-        "--detector-distance",
-        type=_nonnegative,
-        metavar="PIXELS",
-        help="fan: from the axis to the detector (default 0)",
-    )
-    add(
-        "--extent",
-        type=_finite,
-        nargs=4,
-        metavar=("X0", "X1", "Y0", "Y1"),
-        help="rays: the region to reconstruct (default: around all rays)",
-    )
+    tomo = command("tomo", "reconstruct from scans, sinograms or tables of rays")
+    _add_tomo(tomo)
     _add_common(tomo)
 
     demo = command("demo", "make a test problem, solve it and draw the result")
     demo.add_argument("problem", choices=["blur", "seismic"])
     demo.add_argument(
         "--size",
-        type=_number(int, 24, "a whole number of at least 24"),
+        type=values.number(int, 24, "a whole number of at least 24"),
         metavar="N",
         help="the image's side (default 384, seismic 256)",
     )

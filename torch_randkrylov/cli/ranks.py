@@ -3,18 +3,24 @@
 import contextlib
 import datetime
 import os
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
 from .. import distributed
-from ..distributed.collectives import all_or_none, gathered
+from ..distributed.collectives import all_or_none, collected, exchanged, gathered, rank_and_size
 from ..distributed.sharding import even_lengths
 from ..operators.base import LinearOperator
 from ..solver.result import Result
 from ..solver.solve import solve
+
+T = TypeVar("T")
+
+# Seconds to wait for a rank that works alone, on slices or on a scan's files. One that dies is
+# noticed at once all the same.
+_PATIENCE = 24 * 3600
 
 
 class Ranks:
@@ -31,7 +37,12 @@ class Ranks:
         if self.are_several:
             backend = "nccl" if self.device.type == "cuda" else "gloo"
             dist.init_process_group(backend, timeout=datetime.timedelta(seconds=timeout))
-        self.is_first = not self.are_several or dist.get_rank() == 0
+        self.rank, self.count = rank_and_size() if self.are_several else (0, 1)
+        self.is_first = self.rank == 0
+        patience = datetime.timedelta(seconds=max(timeout, _PATIENCE))
+        self._patient = (
+            dist.new_group(timeout=patience, backend="gloo") if self.are_several else None
+        )
 
     def own(self, rows: int) -> slice:
         return distributed.own_rows(rows) if self.are_several else slice(0, rows)
@@ -39,11 +50,25 @@ class Ranks:
     def whole(self, part: Tensor, rows: int) -> Tensor:
         if not self.are_several:
             return part
-        return gathered(part, even_lengths(rows, dist.get_world_size()), None)
+        return gathered(part, even_lengths(rows, self.count), None)
 
-    def together(self) -> contextlib.AbstractContextManager[None]:
+    def part_of(self, items: range) -> range:
+        """Unlike ``own``, this may be empty."""
+        size = -(-len(items) // self.count)
+        return items[self.rank * size : (self.rank + 1) * size]
+
+    def together(self, patiently: bool = False) -> contextlib.AbstractContextManager[None]:
         """Work that fails on every rank if it fails on one."""
-        return all_or_none() if self.are_several else contextlib.nullcontext()
+        if not self.are_several:
+            return contextlib.nullcontext()
+        return all_or_none(self._patient if patiently else None)
+
+    def from_first(self, number: float) -> float:
+        return float(exchanged(repr(number), self._patient)[0]) if self.are_several else number
+
+    def to_first(self, thing: T) -> list[T]:
+        """On the first rank the things of all, in order, and on the others none."""
+        return collected(thing, self._patient) if self.are_several else [thing]
 
     def solve(self, A: LinearOperator, b: Tensor, **options: Any) -> Result:
         return distributed.solve(A, b, **options) if self.are_several else solve(A, b, **options)

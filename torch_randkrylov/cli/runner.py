@@ -1,113 +1,77 @@
 """Runs a command over its inputs: solve, write, report."""
 
 import argparse
+import functools
 import importlib.util
 import json
 import os
-import re
-import sys
 import time
 import warnings
-from typing import Any
 
 import torch
-from tqdm import tqdm
 
 from ..files.checks import FileError, Note
 from ..files.output import write_result
-from ..regularization.penalties import Sparsity
-from ..regularization.rules import Auto, Discrepancy
-from ..solver.result import AccuracyWarning, Progress, Result
-from ..tensorboard import TensorBoardLogger
-from .command import Command, Task, Unchanged
+from ..solver.result import AccuracyWarning, Result
+from .command import Command, Task, Unchanged, Volume
 from .destinations import Destination, destinations, prepare
 from .main import describe, say
 from .ranks import Ranks
+from .solving import tuned
 from .summary import Summary
+from .volumes import VolumeSolve
 
 
-class _Watcher:
-    """The progress bar, and the logger if there is one."""
-
-    def __init__(self, args: argparse.Namespace, target: Destination, is_one_of_many: bool) -> None:
-        name = re.sub(r"[^\w.-]", "_", target.output.name.encode(errors="replace").decode())
-        self.bar = tqdm(total=args.max_iter, desc=name, unit="step", leave=False, disable=None)
-        self.logger = None
-        if args.logdir:
-            self.logger = TensorBoardLogger(args.logdir / name if is_one_of_many else args.logdir)
-            self.logger.log_text("input", str(target.source))
-
-    def __call__(self, progress: Progress) -> None:
-        self.bar.update()
-        if self.logger:
-            self.logger(progress)
-
-    def finish(self, result: Result) -> None:
-        if self.logger:
-            self.logger.finish(result)
-
-    def close(self) -> None:
-        self.bar.close()
-        if self.logger:
-            self.logger.close()
+def _notes(caught: list[warnings.WarningMessage]) -> list[str]:
+    ours = (each for each in caught if issubclass(each.category, Note | AccuracyWarning))
+    return [str(each.message) for each in ours]
 
 
-def _solver_options(args: argparse.Namespace, task: Task) -> dict[str, Any]:
-    options = {
-        name: getattr(args, name) for name in ("method", "max_iter", "tol", "nonnegative", "seed")
-    }
-    options["lam"] = Discrepancy(*args.lam) if isinstance(args.lam, tuple) else args.lam
-    if args.lam == "auto":
-        error = task.operator_error if args.operator_error is None else args.operator_error
-        options["lam"] = Auto(operator_error=error)
-    options["penalty"] = args.penalty if isinstance(args.penalty, str) else Sparsity(args.penalty)
-    return options | {"max_memory": args.max_memory * 1e9}
-
-
-def _solve(command: Command, task: Task, target: Destination) -> tuple[Result, float]:
-    args, ranks = command.args, command.ranks
-    is_watched = ranks.is_first and (args.logdir or sys.stderr.isatty())
-    watcher = _Watcher(args, target, len(command.inputs) > 1) if is_watched else None
-    start = time.perf_counter()
-    try:
-        options = _solver_options(args, task) | task.options
-        return ranks.solve(
-            task.operator, task.b, callback=watcher, **options
-        ), time.perf_counter() - start
-    finally:
-        if watcher:
-            watcher.close()
-
-
-def _write(command: Command, task: Task, target: Destination, result: Result) -> None:
-    args, x = command.args, result.x.cpu().numpy()
-    picture = task.picture(x)
-    write_result(target.output, picture, getattr(args, "range", None))
+def _report(
+    command: Command, target: Destination, summary: Summary, task: Task, result: Result
+) -> None:
+    args = command.args
     if target.plot:
         from .plot import write_plot
 
-        after = x if args.command == "demo" else picture.values
+        x = result.x.cpu().numpy()
+        after = x if args.command == "demo" else task.picture(x).values
+        after = after[len(after) // 2] if args.command == "tomo" and after.ndim == 3 else after
         same_units = args.command == "deblur" or getattr(args, "problem", None) == "blur"
         write_plot(target.plot, task.before, after, result.history, same_units)
+        summary.record["plot"] = str(target.plot)
+    summary.add(task, result, has_all_data=not (task.is_sharded and command.ranks.are_several))
 
 
 def _process(command: Command, target: Destination, caught: list[warnings.WarningMessage]) -> None:
     args, ranks = command.args, command.ranks
-    with ranks.together():
+    with ranks.together(patiently=args.command == "tomo"):
         task = command.task(target.source, target.output)
-    summary = Summary(args, target, task.psf)
+    summary = Summary(args, target, None if isinstance(task, Volume) else task.psf)
+    report = functools.partial(_report, command, target, summary)
+    if ranks.is_first and (isinstance(task, Volume) or _is_large(task)):
+        summary.tell(_notes(caught))
+    start = time.perf_counter()
     if isinstance(task, Unchanged):
         write_result(target.output, task.picture, args.range)
+    elif isinstance(task, Volume):
+        VolumeSolve(command, task, target, report).run(summary)
+        summary.record["seconds"] = round(time.perf_counter() - start, 3)
     else:
-        result, seconds = _solve(command, task, target)
+        result = tuned(command, task, target)
+        summary.record["seconds"] = round(time.perf_counter() - start, 3)
         with ranks.together():
             if ranks.is_first:
-                _write(command, task, target, result)
-                summary.record["plot"] = target.plot and str(target.plot)
-                summary.add(task, result, seconds, has_all_data=not ranks.are_several)
+                picture = task.picture(result.x.cpu().numpy())
+                write_result(target.output, picture, getattr(args, "range", None))
+                report(task, result)
     if ranks.is_first:
-        ours = (each for each in caught if issubclass(each.category, Note | AccuracyWarning))
-        summary.show([str(each.message) for each in ours])
+        summary.show(_notes(caught))
+
+
+def _is_large(task: Task | Unchanged) -> bool:
+    """Notes on the input are then worth reading before the solve has ended."""
+    return isinstance(task, Task) and task.b.numel() > 1 << 17
 
 
 def _run_all(command: Command, caught: list[warnings.WarningMessage]) -> int:

@@ -2,6 +2,7 @@
 
 import argparse
 import json
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from .doubts import doubts, more_steps_would_help
 from .main import printable, say
 
 _SOLVE_KEYS = ("lam", "iterations", "stop_reason", "residual", "noise_level", "relative_error")
+_SCAN_KEYS = ("slices", "offset", "pixel_size", "unit")
 
 
 def _noise_level(task: Task, result: Result) -> Tensor | None:
@@ -29,50 +31,71 @@ def _noise_level(task: Task, result: Result) -> Tensor | None:
     return torch.tensor(levels).view(result.lam.shape) if len(levels) == len(problem.b) else None
 
 
-def _listed(values: Tensor, digits: int) -> str:
-    return "/".join(f"{value:.{digits}g}" for value in values.flatten().tolist())
+def _listed(values: Any, digits: int) -> str:
+    return "/".join(f"{value:.{digits}g}" for value in np.ravel(values))
+
+
+def stop_reasons(result: Result) -> list[str]:
+    return np.array(result.stop_reason, dtype=object).astype(str).ravel().tolist()
 
 
 class Summary:
     def __init__(self, args: argparse.Namespace, target: Destination, psf: str | None) -> None:
-        self.args, self.doubts = args, list[str]()
-        self.line = f"{psf}, left unchanged"
+        self.args, self.doubts, self.advice, self.told = args, list[str](), "", 0
+        penalty = f"lp:{args.penalty:g}" if isinstance(args.penalty, float) else args.penalty
         self.record: dict[str, Any] = {
             "input": str(target.source),
             "output": str(target.output),
             "plot": None,
             "psf": psf,
             "method": args.method,
-            **dict.fromkeys(_SOLVE_KEYS),
+            "penalty": penalty or "identity",
+            **dict.fromkeys(_SOLVE_KEYS + _SCAN_KEYS),
             "seconds": 0.0,
             "device": None,
         }
 
-    def add(self, task: Task, result: Result, seconds: float, has_all_data: bool) -> None:
+    def add(self, task: Task, result: Result, has_all_data: bool) -> None:
         args, noise = self.args, _noise_level(task, result)
-        reasons = np.array(result.stop_reason, dtype=object).astype(str)
+        reasons = np.reshape(stop_reasons(result), result.lam.shape)
         error = None if task.truth is None else relative_error(result.x, task.truth)
         self.doubts = doubts(args, task, result, noise) if has_all_data else []
         values = result.lam, result.iterations, reasons, result.residual, noise
         listed = [None if each is None else each.tolist() for each in values]
-        self.record |= dict(zip(_SOLVE_KEYS, [*listed, error], strict=True))
-        self.record |= {"seconds": round(seconds, 3), "device": str(result.x.device)}
+        self.record |= dict(zip(_SOLVE_KEYS, [*listed, error], strict=True)) | task.facts
+        self.record["device"] = str(result.x.device)
         is_worth_it = not self.doubts and more_steps_would_help(args, result)
-        advice = " (raise --max-iter to go further)" * is_worth_it
+        self.advice = " (raise --max-iter to go further)" * is_worth_it
+
+    def _line(self) -> str:
+        args, it = self.args, SimpleNamespace(**self.record)
+        if it.lam is None:
+            return f"{it.psf}, left unchanged"
         parts = [
-            args.command == "deblur" and args.psf == "auto" and f"--psf {task.psf}",
-            error is not None and f"error {error:.4f}",
-            f"λ {_listed(result.lam, 4)}",
-            noise is not None and f"noise {_listed(noise, 3)}",
-            f"{int(result.iterations.max())} steps",
-            f"stop: {'/'.join(dict.fromkeys(reasons.flat))}{advice}",
-            f"{seconds:.2f} s on {result.x.device}",
+            args.command == "deblur" and args.psf == "auto" and f"--psf {it.psf}",
+            it.slices and f"{it.slices} slices",
+            it.pixel_size and f"pixels of {it.pixel_size:.6g} {it.unit or ''}".strip(),
+            it.offset is not None and f"--offset {it.offset:.2f}",
+            args.penalty is None and it.penalty != "identity" and f"--penalty {it.penalty}",
+            it.relative_error is not None and f"error {it.relative_error:.4f}",
+            f"λ {_listed(it.lam, 4)}",
+            it.noise_level is not None and f"noise {_listed(it.noise_level, 3)}",
+            f"{np.max(it.iterations)} steps",
+            f"stop: {'/'.join(dict.fromkeys(np.ravel(it.stop_reason)))}{self.advice}",
+            f"{it.seconds:.2f} s on {it.device}",
         ]
-        self.line = ", ".join(part for part in parts if part)
+        return ", ".join(part for part in parts if part)
+
+    def tell(self, notes: list[str]) -> None:
+        """Print those of the notes so far that are new."""
+        notes = list(dict.fromkeys(notes))
+        for message in notes[self.told :]:
+            say("note", message)
+        self.told = len(notes)
 
     def show(self, notes: list[str]) -> None:
-        notes = notes + [f"{self.record['input']}: doubtful: {each}" for each in self.doubts]
-        for message in notes:
-            say("note", message)
-        line = f"{printable(self.record['output'])}: {self.line}"
+        notes = list(dict.fromkeys(notes))
+        notes += [f"{self.record['input']}: doubtful: {each}" for each in self.doubts]
+        self.tell(notes)
+        line = f"{printable(self.record['output'])}: {self._line()}"
         print(json.dumps(self.record | {"notes": notes}) if self.args.json else line, flush=True)

@@ -57,6 +57,14 @@ def gathered(part: Tensor, lengths: Sequence[int], group: Any) -> Tensor:
     return torch.cat([each[..., :n] for each, n in zip(parts, lengths, strict=True)], -1)
 
 
+def collected(thing: Any, group: Any) -> list[Any]:
+    """Every rank's object on rank 0, and an empty list on the others."""
+    rank, size = rank_and_size(group)
+    things = [None] * size if rank == 0 else None
+    _run(dist.gather_object, thing, things, 0, group=group)
+    return things or []
+
+
 def host_device(group: Any) -> torch.device:
     """Where small control messages must lie for the group's backend."""
     needs_gpu = dist.get_backend(group) == "nccl"

@@ -42,12 +42,15 @@ class Wanted:
         return self.variable, self.usual_name, self.flag
 
 
-def _check_npy_header(file: IO[bytes], size: int) -> None:
+def npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """The shape, whether the order is column-major, and the dtype."""
     formats = np.lib.format
     is_first = formats.read_magic(file) == (1, 0)
-    shape, _, dtype = (
-        formats.read_array_header_1_0 if is_first else formats.read_array_header_2_0
-    )(file)
+    return (formats.read_array_header_1_0 if is_first else formats.read_array_header_2_0)(file)
+
+
+def _check_npy_header(file: IO[bytes], size: int) -> None:
+    shape, _, dtype = npy_header(file)
     if dtype.hasobject:
         raise FileError(_NO_PICKLES)
     require_sane_size(shape)

@@ -63,7 +63,7 @@ def _read_with_pillow(path: Path, start: bytes) -> Picture:
 
 
 @contextlib.contextmanager
-def _strict_tifffile() -> Iterator[None]:
+def strict_tifffile() -> Iterator[None]:
     """tifffile logs a broken stack and returns the pages it could read; that must be an error."""
     logger, handler = logging.getLogger("tifffile"), logging.handlers.BufferingHandler(10**6)
     logger.addHandler(handler)
@@ -79,7 +79,7 @@ def _strict_tifffile() -> Iterator[None]:
 
 
 def _read_tiff(path: Path) -> Picture:
-    with _strict_tifffile(), tifffile.TiffFile(path) as file:
+    with strict_tifffile(), tifffile.TiffFile(path) as file:
         parts = [each for each in file.series if not each.keyframe.is_reduced] or file.series
         if len({(each.shape, each.dtype) for each in parts}) > 1:
             raise FileError("holds images of different sizes; save the wanted one by itself")

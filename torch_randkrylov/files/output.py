@@ -4,7 +4,7 @@ import dataclasses
 import struct
 import zlib
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import imagecodecs
 import numpy as np
@@ -18,6 +18,7 @@ from .checks import FileError, note
 from .fits import SUFFIXES as FITS_SUFFIXES
 from .fits import astropy_fits, write_fits
 from .picture import Picture
+from .units import Length, PixelSize
 
 _FORMATS = {
     ".png": "png",
@@ -110,6 +111,23 @@ def _write_png(file: BinaryIO, array: np.ndarray, profile: bytes | None) -> None
     file.write(encoded[_PNG_HEADER_LENGTH:])
 
 
+def tiff_calibration(size: PixelSize | None, dtype: np.dtype, axes: str) -> dict[str, Any]:
+    """tifffile's options for the axes and the pixel size, in ImageJ's way where that can be."""
+    if size is None:
+        return {"metadata": {"axes": axes}}
+    metadata = {"axes": axes, "spacing": size.depth} | ({"unit": size.unit} if size.unit else {})
+    is_imagej = dtype == np.float32
+    unit = None if is_imagej or size.unit is None else "cm"
+    per_unit = 1 / Length(size.side, size.unit).to(unit)
+    resolution = {"resolution": (per_unit, per_unit), "resolutionunit": "CENTIMETER" if unit else 1}
+    return {"imagej": is_imagej, "metadata": metadata, **resolution}
+
+
+def note_a_lost_size(path: Path, size: PixelSize | None) -> None:
+    if size and format_of(path) not in ("tiff", "matlab"):
+        note(f"{path}: the pixel size is not stored in this format; .tif and .mat keep it")
+
+
 def _write_tiff(file: BinaryIO, picture: Picture) -> None:
     array, axes = picture.in_file_order()
     colours = len(picture.values) if "S" in picture.axes else 1
@@ -123,13 +141,14 @@ def _write_tiff(file: BinaryIO, picture: Picture) -> None:
         planarconfig=None if "S" not in axes else "contig" if axes[-1] == "S" else "separate",
         extrasamples=None if picture.alpha is None else ["unassalpha"],
         iccprofile=picture.profile,
-        metadata={"axes": axes},
+        **tiff_calibration(picture.pixel_size, array.dtype, axes),
     )
 
 
 def write_result(path: Path, picture: Picture, span: Range = None) -> None:
     """``span`` gives the values that an integer format's black and white stand for."""
-    kind = format_of(path)
+    kind, size = format_of(path), picture.pixel_size
+    note_a_lost_size(path, size)
     if kind in ("jpeg", "text", "fits") and picture.alpha is not None:
         note(f"{path}: this format has no alpha channel, so that is left out")
         picture = dataclasses.replace(picture, alpha=None)
@@ -151,7 +170,9 @@ def write_result(path: Path, picture: Picture, span: Range = None) -> None:
         elif kind == "torch":
             torch.save(torch.from_numpy(array.copy()), file)
         elif kind == "matlab":
-            scipy.io.savemat(file, {"x": array}, oned_as="column")
+            sizes = (size.depth, size.side, size.side)[-array.ndim :] if size else ()
+            calibration = {"pixel_size": sizes, "unit": size.unit or ""} if size else {}
+            scipy.io.savemat(file, {"x": array} | calibration, oned_as="column")
         else:
             digits = "%.17g" if array.real.dtype == np.float64 else "%.9g"
             np.savetxt(file, array, digits, "," if path.suffix.lower() == ".csv" else " ")

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .checks import FileError
+from .units import PixelSize
 
 # Channels (samples of a pixel, or separate planes), then depth, rows and columns.
 _CHANNELS = "SC"
@@ -27,6 +28,7 @@ class Picture:
     profile: bytes | None = None
     zero_is_white: bool = False
     fits_headers: tuple[Any, ...] = ()
+    pixel_size: PixelSize | None = None
 
     @classmethod
     def from_file_order(

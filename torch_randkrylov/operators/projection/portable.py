@@ -50,7 +50,8 @@ def _pieces(walks: Tensor, side: int, dtype: torch.dtype) -> _Pieces:
     places = (position >> BITS).clamp_(-MARGIN, side) + slabs * (side + 2 * MARGIN) + MARGIN
     pairs = (places, places + 1), (first, turn), (turn, last)
     stretch = (1 + (slope / ONE).square()).sqrt()
-    return _Pieces(*(torch.stack(pair, 2) for pair in pairs), stretch[..., None])
+    places, starts, ends = (torch.stack(pair, 2) for pair in pairs)
+    return _Pieces(places, starts, ends, stretch[..., None])
 
 
 def _chunks(rays: int, values_per_ray: int) -> Iterator[slice]:

@@ -1,0 +1,89 @@
+"""One solve of a task, with its progress bar and its log."""
+
+import argparse
+import dataclasses
+import re
+import sys
+from typing import Any
+
+from tqdm import tqdm
+
+from ..regularization.penalties import Sparsity
+from ..regularization.rules import Auto, Discrepancy
+from ..solver.result import Progress, Result
+from ..solver.solve import solve
+from ..tensorboard import TensorBoardLogger
+from .command import Command, Task
+from .destinations import Destination
+
+# At a λ that a rule chose earlier, a solve is to stop about where the rule's own would have.
+_SETTLED_PLAIN, _SETTLED = 5e-3, 1e-3
+
+
+class _Watcher:
+    """The progress bar, and the logger if there is one."""
+
+    def __init__(self, command: Command, target: Destination, logs: bool) -> None:
+        args = command.args
+        name = re.sub(r"[^\w.-]", "_", target.output.name.encode(errors="replace").decode())
+        self.bar = tqdm(total=args.max_iter, desc=name, unit="step", leave=False, disable=None)
+        self.logger = None
+        if logs:
+            is_one_of_many = len(command.inputs) > 1
+            self.logger = TensorBoardLogger(args.logdir / name if is_one_of_many else args.logdir)
+            self.logger.log_text("input", str(target.source))
+
+    def __call__(self, progress: Progress) -> None:
+        self.bar.update()
+        if self.logger:
+            self.logger(progress)
+
+    def finish(self, result: Result) -> None:
+        if self.logger:
+            self.logger.finish(result)
+
+    def close(self) -> None:
+        self.bar.close()
+        if self.logger:
+            self.logger.close()
+
+
+def _options(args: argparse.Namespace, task: Task) -> dict[str, Any]:
+    options = {
+        name: getattr(args, name) for name in ("method", "max_iter", "tol", "nonnegative", "seed")
+    }
+    options["lam"] = Discrepancy(*args.lam) if isinstance(args.lam, tuple) else args.lam
+    if args.lam == "auto":
+        error = task.operator_error if args.operator_error is None else args.operator_error
+        options["lam"] = Auto(operator_error=error)
+    options["penalty"] = Sparsity(args.penalty) if isinstance(args.penalty, float) else args.penalty
+    return options | {"max_memory": args.max_memory * 1e9} | task.options
+
+
+def at_chosen_lam(args: argparse.Namespace, task: Task, lam: float) -> Task:
+    penalty = task.options.get("penalty", args.penalty)
+    is_plain = penalty in (None, "identity") and not args.nonnegative
+    tol = (_SETTLED_PLAIN if is_plain else _SETTLED) if args.tol is None else args.tol
+    return dataclasses.replace(task, options=task.options | {"lam": lam, "tol": tol})
+
+
+def solved(command: Command, task: Task, target: Destination, logs: bool = True) -> Result:
+    args, ranks = command.args, command.ranks
+    logs = logs and args.logdir is not None
+    is_watched = ranks.is_first and (logs or sys.stderr.isatty())
+    watcher = _Watcher(command, target, logs) if is_watched else None
+    try:
+        run = ranks.solve if task.is_sharded else solve
+        return run(task.operator, task.b, callback=watcher, **_options(args, task))
+    finally:
+        if watcher:
+            watcher.close()
+
+
+def tuned(command: Command, task: Task, target: Destination) -> Result:
+    """The task's solve, at the λ that it makes of the rule's if it has a say."""
+    first = solved(command, task, target, logs=task.tune is None)
+    if task.tune is None:
+        return first
+    result = solved(command, at_chosen_lam(command.args, task, task.tune(first)), target)
+    return dataclasses.replace(result, noise_level=first.noise_level)

@@ -1,0 +1,5 @@
+"""randkrylov tomo."""
+
+from .command import Command
+
+__all__ = ["Command"]

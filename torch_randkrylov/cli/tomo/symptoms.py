@@ -1,0 +1,56 @@
+"""Notes on data that does not look like what the flags say it is."""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+
+from ...files.checks import FileError, note
+from ...files.stacks import series_name
+from ...scans.axis import looks_like_a_full_turn
+from ...scans.counts import look_like_counts
+from ...scans.truncation import is_truncated
+from .inputs import Input, unevenness
+from .sinograms import Batch
+
+
+def note_gaps(given: Input, survey: Batch) -> None:
+    if survey.weights is None or given.weights is not None:
+        return
+    share = 1 - np.count_nonzero(survey.weights) / survey.weights.size
+    kinds = "dead, zero or not finite" if given.scan.is_counts else "not finite"
+    if share > 0.9:
+        advice = (
+            "; check the flat and dark fields, or pass --no-transmission" * given.scan.is_counts
+        )
+        raise FileError(f"{given.source}: nearly all of its readings are {kinds}{advice}")
+    note(f"{given.source}: about {100 * share:.2g}% of its readings are {kinds}, and get no weight")
+
+
+def _looks_like_a_projection(source: Path, image: np.ndarray, args: argparse.Namespace) -> bool:
+    """A sinogram's rows differ as the object turns, but all have the same sum."""
+    series = [path for path in args.inputs if series_name(path) == series_name(source)]
+    if len(series) < 2 or args.layout:
+        return False
+    sums = image.sum(1)
+    shapes = image / np.where(sums == 0, 1, sums)[:, None]
+    keeps_its_sum = (args.geometry or "parallel") == "parallel" and not is_truncated(image[None])
+    is_still = np.ptp(shapes, axis=0).sum() < 0.1
+    return is_still or unevenness(sums) > (0.03 if keeps_its_sum else 0.15)
+
+
+def is_misread(given: Input, values: np.ndarray, args: argparse.Namespace) -> bool:
+    """Note why the data is not what it is taken for, if so. Other symptoms then mean nothing."""
+    source, is_parallel = given.source, given.geometry == "parallel"
+    if given.is_plain and _looks_like_a_projection(source, values[0], args):
+        note(f"{source}: solved as a sinogram; if each file is one projection, add --stack")
+    elif args.transmission is None and not given.scan.is_counts and look_like_counts(values):
+        note(
+            f"{source}: looks like counts, brightest beside the object, but is solved as line "
+            "integrals; add --transmission, with --flat and --dark if you have them"
+        )
+    elif given.angles_are_assumed and is_parallel and looks_like_a_full_turn(values):
+        note(f"{source}: looks like a full turn, but 0:180 was assumed; pass --angles 0:360")
+    else:
+        return False
+    return True

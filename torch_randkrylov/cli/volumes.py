@@ -1,0 +1,130 @@
+"""Streams a volume's slices through the solver, in batches that share one λ."""
+
+import contextlib
+import dataclasses
+import sys
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from tqdm import tqdm
+
+from ..files.picture import Picture
+from ..files.volumes import writing_slices
+from ..solver.result import Result
+from .command import Command, Task, Volume
+from .destinations import Destination
+from .main import say
+from .solving import at_chosen_lam, solved
+from .summary import Summary, stop_reasons
+
+# The projector takes these many slices in one pass.
+_BATCHES = (16, 8, 4, 1)
+# Seconds between lines of progress, where there is no terminal for a bar.
+_QUIET = 30
+
+
+class _Finished(NamedTuple):
+    picture: Picture
+    steps: int
+    reasons: list[str]
+    residual: float
+
+
+class _Progress:
+    def __init__(self, slices: int, name: str) -> None:
+        self.bar = tqdm(
+            total=slices, desc=name, unit="slice", leave=False, disable=None, smoothing=0
+        )
+        self.slices, self.name, self.done = slices, name, 0
+        self.start = self.last_said = time.monotonic()
+
+    def add(self, count: int) -> None:
+        self.bar.update(count)
+        self.done, now = self.done + count, time.monotonic()
+        if not sys.stderr.isatty() and now - self.last_said >= _QUIET and self.done < self.slices:
+            left = tqdm.format_interval((now - self.start) * (self.slices / self.done - 1))
+            say("progress", f"{self.name}: {self.done} of {self.slices} slices, {left} left")
+            self.last_said = now
+
+    def close(self) -> None:
+        self.bar.close()
+
+
+class VolumeSolve:
+    """``report`` gets the first solve: that of the pilot slices, or else of the first batch."""
+
+    def __init__(
+        self,
+        command: Command,
+        volume: Volume,
+        target: Destination,
+        report: Callable[[Task, Result], None],
+    ) -> None:
+        self.command, self.volume, self.target = command, volume, target
+        self.report: Callable[[Task, Result], None] | None = (
+            report if command.ranks.is_first else None
+        )
+        room = command.args.max_memory * 1e9 / volume.bytes_per_slice
+        self.batch = next(size for size in _BATCHES if size <= max(room, 1))
+
+    def _solved(self, task: Task) -> Result:
+        result = solved(self.command, task, self.target, logs=self.report is not None)
+        if self.report:
+            self.report(task, result)
+        self.report = None
+        return result
+
+    def _lam(self) -> float:
+        ranks, pilots, found = self.command.ranks, self.volume.pilots, []
+        if not pilots:
+            return self.command.args.lam
+        with ranks.together(patiently=True):
+            for start in range(0, len(pilots) * ranks.is_first, self.batch):
+                task = self.volume.task(pilots[start : start + self.batch])
+                found += self._solved(task).lam.tolist()
+        return ranks.from_first(float(np.median(found)) if found else 0.0)
+
+    def _finished(self, slices: range, lam: float) -> _Finished:
+        args, task = self.command.args, self.volume.task(slices)
+        if self.volume.pilots:
+            task = at_chosen_lam(args, task, lam)
+        if args.method != "gmres":
+            # At a given λ the short recurrence stores no basis.
+            task = dataclasses.replace(task, options=task.options | {"orthogonalize": "none"})
+        result = self._solved(task)
+        picture, residual = task.picture(result.x.cpu().numpy()), float(result.residual.norm())
+        return _Finished(picture, int(result.iterations.max()), stop_reasons(result), residual)
+
+    def run(self, summary: Summary) -> None:
+        ranks, shape, output = self.command.ranks, self.volume.shape, self.target.output
+        lam, steps, reasons, residual = self._lam(), 0, list[str](), 0.0
+        with contextlib.ExitStack() as stack:
+            progress = _Progress(shape[0], output.name) if ranks.is_first else None
+            if progress:
+                stack.callback(progress.close)
+            append = None
+            for start in range(0, shape[0], self.batch * ranks.count):
+                own = ranks.part_of(range(start, min(start + self.batch * ranks.count, shape[0])))
+                with ranks.together(patiently=True):
+                    part = self._finished(own, lam) if own else None
+                parts = [each for each in ranks.to_first(part) if each]
+                with ranks.together(patiently=True):
+                    for picture, *_ in parts:
+                        values, size = picture.values, picture.pixel_size
+                        append = append or stack.enter_context(
+                            writing_slices(output, shape, values.dtype, size)
+                        )
+                        append(values)
+                        if progress:
+                            progress.add(len(values))
+                for each in parts:
+                    steps, residual = max(steps, each.steps), np.hypot(residual, each.residual)
+                    reasons = list(dict.fromkeys(reasons + each.reasons))
+            with ranks.together(patiently=True):
+                stack.close()
+        summary.record |= {"lam": lam, "iterations": steps, "residual": float(residual)}
+        summary.record |= {"stop_reason": "/".join(reasons), "slices": shape[0]}
+        if noise := summary.record["noise_level"]:
+            summary.record["noise_level"] = float(np.median(noise))

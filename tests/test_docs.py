@@ -4,6 +4,7 @@ import re
 import shlex
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 import scipy.io
@@ -15,6 +16,7 @@ from PIL import Image
 from skimage.transform import radon
 
 import torch_randkrylov as rk
+from tests.phantoms import sinogram
 from tests.support import ROOT, photograph, randn, torchrun
 from torch_randkrylov.cli.main import main
 from torch_randkrylov.problems import add_noise, layered_earth
@@ -40,6 +42,16 @@ def test_python_samples(page, tmp_path, monkeypatch):
         exec(compile(code, page.name, "exec"), {"__name__": "sample"})
 
 
+def write_scans():
+    counts = 100 + 1e4 * np.exp(-sinogram(24, np.arange(0, 180, 6))[:, None].repeat(4, 1) / 24)
+    with h5py.File("scan.h5", "w") as file:
+        file["exchange/data"], file["exchange/data_white"] = counts, np.full((1, 4, 24), 1e4)
+    Path("projections").mkdir()
+    for number, frame in enumerate(counts):
+        tifffile.imwrite(f"projections/{number}.tif", frame)
+    tifffile.imwrite("flat.tif", np.full((4, 24), 1e4))
+
+
 def test_command_samples(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     photo, earth = (255 * photograph(size=64)).byte().numpy(), layered_earth(32)
@@ -55,6 +67,8 @@ def test_command_samples(tmp_path, monkeypatch):
         32, range(0, 360, 6), 48, source_distance=100, detector_distance=50
     )
     arrays = {"sinogram": b, "b": b, "fan": fan(earth), "radon": radon(np.pad(earth, 8))}
+    arrays["cone"] = np.stack([arrays["fan"]] * 3, 1)
+    write_scans()
     for name, array in arrays.items():
         np.save(name, array)
     scipy.sparse.save_npz("A.npz", A.to_scipy())

@@ -12,7 +12,8 @@ from astropy.io import fits
 
 import torch_randkrylov as rk
 from scripts.benchmarks import measured_data as data
-from scripts.benchmarks.command import deblur
+from scripts.benchmarks import measured_scans as scans
+from scripts.benchmarks.command import deblur, tomo
 from scripts.benchmarks.measure import Bench
 from tests.support import distance
 
@@ -66,3 +67,42 @@ def test_zero_filled_mri(penalty, limit):
     A, held, samples = data.held_out_mri(0, air=0.05)
     x = rk.solve(A, A.mask * samples, penalty=penalty).x
     assert distance(held(x), held.mask * samples) < limit
+
+
+def test_the_tooth_from_its_file():
+    x, summary = tomo(BENCH, scans.TOOTH, "--bin", 2)
+    assert summary["offset"] == pytest.approx(-23.2, abs=0.5)
+    assert not any("doubtful" in note for note in summary["notes"])
+    classic = scans.back_projected_tooth(summary["offset"])
+    classic = scipy.ndimage.shift(classic, -0.5).reshape(320, 2, 320, 2).mean((1, 3))
+    assert distance(x[0], classic) < 0.15
+    assert scans.ring_strength(x[0]) < 0.5 * scans.ring_strength(classic)
+
+
+def test_the_dendrite_has_a_rim_and_a_note_until_it_is_padded():
+    given = scans.DENDRITE, *scans.DENDRITE_FLAGS, "--bin", 10
+    (plain, summary), (padded, _) = tomo(BENCH, *given), tomo(BENCH, *given, "--pad", "auto")
+    assert "--pad auto" in summary["notes"][-1]
+    assert scans.rim_height(plain) > 0.5 and scans.rim_height(padded) < 0.1
+
+
+def test_a_helsinki_file_brings_its_geometry():
+    x, summary = tomo(BENCH, scans.HTC[0], "--bin", 4)
+    assert (summary["pixel_size"], summary["unit"]) == (pytest.approx(4 * 0.1483223), "mm")
+    assert scans.error_on_other_angles(x, summary["pixel_size"]) < 0.22
+    flags = "--data-var CtDataLimited.sinogram --geometry fan --angles 0:60.5:0.5 --spacing 0.2mm"
+    distances = "--source-distance 410.66mm --detector-distance 14.308cm --bin 4"
+    assert distance(tomo(BENCH, scans.HTC[0], *flags.split(), *distances.split())[0], x) < 0.01
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_crosshole_radar(seed):
+    error, least = scans.crosshole(BENCH, seed)
+    assert error <= 0.40 and least > 3.336
+
+
+def test_refraction_picks_get_a_note():
+    lines = (data.FOLDER / "koenigsee" / "koenigsee.sgt").read_text().splitlines()
+    points, picks = np.loadtxt(lines[2:65]), np.loadtxt(lines[67:])
+    rays = np.hstack([*points[picks[:, :2].astype(int).T - 1], picks[:, 2:]])
+    assert "straight rays leave" in tomo(BENCH, rays, "--geometry", "rays")[1]["notes"][-1]

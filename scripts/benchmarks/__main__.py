@@ -7,7 +7,18 @@ from importlib.metadata import version
 
 import torch
 
-from . import imperfect, measured, memory, penalties, projectors, rules, sharded, speed, training
+from . import (
+    imperfect,
+    measured,
+    measured_scans,
+    memory,
+    penalties,
+    projectors,
+    rules,
+    sharded,
+    speed,
+    training,
+)
 from .measure import Bench
 
 SECTIONS = {
@@ -25,6 +36,8 @@ SECTIONS = {
     "penalties": penalties.quality,
     "rules": rules.grid,
     "measured": measured.measured,
+    "scans": measured_scans.scans,
+    "axis": measured_scans.axes,
     "correlated": imperfect.correlated_noise,
     "assumed": imperfect.assumed_error,
     "blind": imperfect.unknown_psf,

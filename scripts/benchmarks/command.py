@@ -1,6 +1,7 @@
 """The command as the benchmarks run it: in this process, on real files."""
 
 import contextlib
+import functools
 import io
 import json
 import tempfile
@@ -14,7 +15,7 @@ from torch_randkrylov.cli.main import main
 from .measure import Bench
 
 
-def deblur(bench: Bench, *arguments: Any) -> tuple[np.ndarray, dict[str, Any]]:
+def run(command: str, bench: Bench, *arguments: Any) -> tuple[np.ndarray, dict[str, Any]]:
     """The image and the summary. Arrays among the arguments are passed as files."""
     with tempfile.TemporaryDirectory() as folder:
         words = []
@@ -25,6 +26,9 @@ def deblur(bench: Bench, *arguments: Any) -> tuple[np.ndarray, dict[str, Any]]:
             words.append(str(argument))
         output, said, complaints = Path(folder, "x.npy"), io.StringIO(), io.StringIO()
         with contextlib.redirect_stdout(said), contextlib.redirect_stderr(complaints):
-            if main(["deblur", *words, "-o", str(output), "--json", "--device", bench.device.type]):
+            if main([command, *words, "-o", str(output), "--json", "--device", bench.device.type]):
                 raise RuntimeError(complaints.getvalue())
         return np.load(output), json.loads(said.getvalue())
+
+
+deblur, tomo = functools.partial(run, "deblur"), functools.partial(run, "tomo")

@@ -46,9 +46,7 @@ def test_a_transposed_sinogram_is_recognised(cli, detectors, angles):
 
 def test_fan_beam_with_the_operator_built_once(cli, monkeypatch):
     built = []
-    monkeypatch.setattr(
-        command, "RayTracing", lambda *a, **k: built.append(1) or rk.RayTracing(*a, **k)
-    )
+    monkeypatch.setattr(command, "quicker_kind", lambda *_: built.append(1) or rk.RayTracing)
     A = rk.RayTracing.fan_beam(48, range(0, 360, 4), 72, source_distance=100, detector_distance=50)
     for name in "ab":
         np.save(name, A(blobs(48)).numpy())
@@ -64,6 +62,31 @@ def test_a_ray_table_in_its_own_units_and_column_order(cli):
     np.savetxt("rays.csv", table, delimiter=";", header="Time (s);sx;sy;rx;ry", comments="")
     cli("tomo rays.csv --geometry rays --extent 0 300 -200 0 --size 12 -o out.npy --plot")
     assert distance(np.load("out.npy"), slowness) < 1e-2
+
+
+def test_a_ray_table_gets_a_smooth_field_unless_lam_or_a_penalty_is_given(cli):
+    depths = np.linspace(-7.9, 7.9, 12)
+    ends = np.array([[[-6, source], [6, receiver]] for source in depths for receiver in depths])
+    A = rk.RayTracing((16, 12), ends[:, 0], ends[:, 1], dtype=torch.float64)
+    slowness = 7 + np.sin(np.arange(16) / 4)[:, None] * np.ones(12)
+    times = A(slowness).numpy() + 0.2 * np.random.default_rng(0).standard_normal(144)
+    np.save("rays.npy", np.column_stack([ends.reshape(-1, 4), times]))
+    line = "tomo rays.npy --geometry rays --extent -6 6 -8 8 --size 16 -o out.npy"
+    done = cli(line)
+    assert "--penalty gradient" in done.out and "doubtful" not in done.err
+    assert distance(np.load("out.npy"), slowness) < 0.01
+    for flags, lam in (("--lam 0.5", 0.5), ("--penalty identity", "auto")):
+        assert cli(f"{line} {flags} --json").records[0]["penalty"] == "identity"
+        assert distance(np.load("out.npy"), rk.solve(A, times, lam=lam).x) < 0.01
+
+
+@pytest.mark.parametrize("is_bent", [False, True])
+def test_times_that_straight_rays_cannot_explain_get_a_note(cli, is_bent):
+    starts, ends = np.triu_indices(20, 1)
+    # Over a fast layer, the first arrivals at a distance have dived into it.
+    times = np.minimum(ends - starts, 3 + (ends - starts) / 3 if is_bent else np.inf)
+    np.save("rays.npy", np.column_stack([starts, starts / 50, ends, ends / 50, times]))
+    assert ("as when they bend" in cli("tomo rays.npy --geometry rays -o out.npy").err) == is_bent
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ import pytest
 import scipy.sparse
 
 import torch_randkrylov as rk
+from tests.phantoms import noisy, sinogram
 from tests.support import distance, torchrun
 from torch_randkrylov.cli.main import main
 from torch_randkrylov.problems import add_noise, layered_earth
@@ -48,3 +49,17 @@ def test_the_command_gives_one_processs_result(line, tmp_path, monkeypatch):
     suffix = ".npy" if is_demo else "/b.npy"
     assert distance(np.load(f"two{suffix}"), np.load(f"one{suffix}")) < 1e-8
     assert is_demo or os.listdir("two") == ["b.npy"]
+
+
+def test_ranks_share_a_volumes_slices_and_agree_on_a_ray_table(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    data = np.linspace(1, 2, 33)[:, None] * sinogram(16, np.arange(0, 180, 6))[:, None]
+    np.save("volume.npy", noisy(data, 0.02))
+    np.save("bad.npy", np.full_like(data, np.nan))
+    np.save("rays.npy", np.random.default_rng(0).random((60, 5)))
+    for line, name in (("bad.npy volume.npy", "volume"), ("rays.npy --geometry rays", "rays")):
+        words = ["tomo", *line.split(), "--precision", "double", "--format", "npy"]
+        code = main([*words, "-o", "one/"])
+        done = torchrun(2, "-m", "torch_randkrylov", *words, "-o", "two/", cwd=tmp_path)
+        assert bool(done.returncode) == bool(code) == ("bad" in line), done.stderr[:4000]
+        assert distance(np.load(f"two/{name}.npy"), np.load(f"one/{name}.npy")) < 1e-4

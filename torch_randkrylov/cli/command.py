@@ -15,6 +15,7 @@ from ..files.arrays import Wanted
 from ..files.checks import FileError
 from ..files.images import read_values
 from ..files.picture import Picture
+from ..files.units import PixelSize
 from ..operators.base import LinearOperator
 from ..operators.geometry import Rays
 from ..solver.result import Result
@@ -58,6 +59,8 @@ class Volume:
     """Slices that are solved apart. ``task`` poses some of them as a batch."""
 
     shape: tuple[int, int, int]
+    dtype: np.dtype
+    pixel_size: PixelSize | None
     task: Callable[[Sequence[int]], Task]
     # The slices on which a rule chooses the λ for all; none if λ is given.
     pilots: list[int]

@@ -2,15 +2,15 @@
 
 import contextlib
 import dataclasses
+import math
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 from tqdm import tqdm
 
-from ..files.picture import Picture
 from ..files.volumes import writing_slices
 from ..solver.result import Result
 from .command import Command, Task, Volume
@@ -26,7 +26,7 @@ _QUIET = 30
 
 
 class _Finished(NamedTuple):
-    picture: Picture
+    slices: np.ndarray
     steps: int
     reasons: list[str]
     residual: float
@@ -47,9 +47,6 @@ class _Progress:
             left = tqdm.format_interval((now - self.start) * (self.slices / self.done - 1))
             say("progress", f"{self.name}: {self.done} of {self.slices} slices, {left} left")
             self.last_said = now
-
-    def close(self) -> None:
-        self.bar.close()
 
 
 class VolumeSolve:
@@ -95,36 +92,43 @@ class VolumeSolve:
             task = dataclasses.replace(task, options=task.options | {"orthogonalize": "none"})
         result = self._solved(task)
         picture, residual = task.picture(result.x.cpu().numpy()), float(result.residual.norm())
-        return _Finished(picture, int(result.iterations.max()), stop_reasons(result), residual)
+        return _Finished(
+            picture.values, int(result.iterations.max()), stop_reasons(result), residual
+        )
+
+    def _rounds(self, lam: float) -> Iterator[list[_Finished]]:
+        """Each rank solves a batch in a round, and the first gets them all."""
+        ranks, count = self.command.ranks, self.volume.shape[0]
+        for start in range(0, count, self.batch * ranks.count):
+            own = ranks.part_of(range(start, min(start + self.batch * ranks.count, count)))
+            with ranks.together(patiently=True):
+                part = self._finished(own, lam) if own else None
+            yield [each for each in ranks.to_first(part) if each]
 
     def run(self, summary: Summary) -> None:
-        ranks, shape, output = self.command.ranks, self.volume.shape, self.target.output
-        lam, steps, reasons, residual = self._lam(), 0, list[str](), 0.0
+        ranks, volume, output = self.command.ranks, self.volume, self.target.output
+        lam, done = self._lam(), list[_Finished]()
         with contextlib.ExitStack() as stack:
-            progress = _Progress(shape[0], output.name) if ranks.is_first else None
-            if progress:
-                stack.callback(progress.close)
-            append = None
-            for start in range(0, shape[0], self.batch * ranks.count):
-                own = ranks.part_of(range(start, min(start + self.batch * ranks.count, shape[0])))
+            with ranks.together(patiently=True):
+                if ranks.is_first:
+                    described = volume.shape, volume.dtype, volume.pixel_size
+                    append = stack.enter_context(writing_slices(output, *described))
+                    progress = _Progress(volume.shape[0], output.name)
+                    stack.callback(progress.bar.close)
+            for parts in self._rounds(lam):
                 with ranks.together(patiently=True):
-                    part = self._finished(own, lam) if own else None
-                parts = [each for each in ranks.to_first(part) if each]
-                with ranks.together(patiently=True):
-                    for picture, *_ in parts:
-                        values, size = picture.values, picture.pixel_size
-                        append = append or stack.enter_context(
-                            writing_slices(output, shape, values.dtype, size)
-                        )
-                        append(values)
-                        if progress:
-                            progress.add(len(values))
-                for each in parts:
-                    steps, residual = max(steps, each.steps), np.hypot(residual, each.residual)
-                    reasons = list(dict.fromkeys(reasons + each.reasons))
+                    for part in parts:
+                        append(part.slices)
+                        progress.add(len(part.slices))
+                        done.append(part._replace(slices=np.empty(0)))
             with ranks.together(patiently=True):
                 stack.close()
-        summary.record |= {"lam": lam, "iterations": steps, "residual": float(residual)}
-        summary.record |= {"stop_reason": "/".join(reasons), "slices": shape[0]}
-        if noise := summary.record["noise_level"]:
-            summary.record["noise_level"] = float(np.median(noise))
+        noise = summary.record["noise_level"]
+        summary.record |= {
+            "lam": lam,
+            "slices": volume.shape[0],
+            "iterations": max((part.steps for part in done), default=0),
+            "stop_reason": "/".join(dict.fromkeys(r for part in done for r in part.reasons)),
+            "residual": math.hypot(*(part.residual for part in done)),
+            "noise_level": noise and float(np.median(noise)),
+        }

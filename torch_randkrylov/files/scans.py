@@ -2,16 +2,17 @@
 
 import contextlib
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 
+from .arrays import Wanted, read_array
 from .checks import FileError, choose_variable, note, reading, require_sane_size
 from .matlab import read_matlab
-from .stacks import PROJECTIONS, SINOGRAMS, Stack
+from .stacks import PROJECTIONS, SINOGRAMS, Stack, in_memory
 from .units import Length, unit_named
 
 HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".nx", ".nxs")
@@ -22,6 +23,8 @@ _EXCHANGE_PIXEL_SIZES = (
     "objective/resolution",
     "detection_system/objective/resolution",
 )
+_HELSINKI_STRUCTS = ("CtData", "CtDataFull", "CtDataLimited")
+_HELSINKI_PARAMETERS = ("angles", "distanceSourceOrigin", "distanceSourceDetector", "pixelSizePost")
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,7 @@ class Scan:
     is_counts: bool = False
     # Under the names of the command's flags.
     lengths: dict[str, Length] = field(default_factory=dict)
+    is_one_sinogram: bool = False
 
 
 def _text(value: Any) -> str:
@@ -160,6 +164,11 @@ def _arrays(file: Any) -> list[str]:
     return names
 
 
+def read_hdf5_list(path: Path, name: str) -> np.ndarray:
+    with reading(path), h5py.File(path, "r") as file:
+        return _list(file, name.strip("/"))
+
+
 def read_hdf5(path: Path, variable: str | None) -> Scan | np.ndarray:
     """``variable`` names an NXtomo entry or a dataset. A 2-D one is returned as it is."""
     with reading(path), h5py.File(path, "r") as file:
@@ -190,22 +199,26 @@ def read_hdf5(path: Path, variable: str | None) -> Scan | np.ndarray:
         return Scan(_stack(path, group, leaf))
 
 
-def helsinki_geometry(path: Path) -> tuple[str, np.ndarray, dict[str, Length]] | None:
-    """The sinogram's name, angles and fan, from a struct with ``sinogram`` and ``parameters``."""
-    for struct in ("CtData", "CtDataFull", "CtDataLimited"):
+def read_helsinki(path: Path, wanted: Wanted) -> Scan | None:
+    """A fan-beam sinogram, if the file has a struct with ``sinogram`` and ``parameters``."""
+    for struct in _HELSINKI_STRUCTS:
         with contextlib.suppress(FileError), reading(path):
             angles, source, detector, spacing = (
                 np.ravel(read_matlab(path, f"{struct}.parameters.{name}", "", "")).astype(float)
-                for name in (
-                    "angles",
-                    "distanceSourceOrigin",
-                    "distanceSourceDetector",
-                    "pixelSizePost",
-                )
+                for name in _HELSINKI_PARAMETERS
             )
-            sizes = spacing[0], source[0], detector[0] - source[0]
-            names = "spacing", "source_distance", "detector_distance"
-            note(f"{path}: took a fan beam's angles and lengths, in mm, from {struct}.parameters")
-            lengths = {name: Length(float(v), "mm") for name, v in zip(names, sizes, strict=True)}
-            return f"{struct}.sinogram", angles, lengths
-    return None
+            break
+    else:
+        return None
+    if wanted.variable not in (None, f"{struct}.sinogram"):
+        return None
+    sinogram = read_array(path, replace(wanted, variable=f"{struct}.sinogram"))
+    if sinogram.ndim != 2:
+        raise FileError(
+            f"{path}: {struct}.sinogram is not 2-D; pass it with --data-var and --geometry"
+        )
+    note(f"{path}: took a fan beam's angles and lengths, in mm, from {struct}.parameters")
+    sizes = {"spacing": spacing, "source_distance": source, "detector_distance": detector - source}
+    lengths = {name: Length(float(size[0]), "mm") for name, size in sizes.items()}
+    data = in_memory(sinogram[None])
+    return Scan(data, angles=angles, in_radians=False, lengths=lengths, is_one_sinogram=True)

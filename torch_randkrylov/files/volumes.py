@@ -9,7 +9,6 @@ import numpy as np
 import tifffile
 
 from .atomic import replacing
-from .checks import FileError
 from .output import format_of, note_a_lost_size, tiff_calibration, write_result
 from .picture import Picture
 from .units import PixelSize
@@ -23,11 +22,8 @@ def is_streamed(path: Path) -> bool:
     return format_of(path) in ("tiff", "npy")
 
 
-def require_volume_format(path: Path, slices: int) -> None:
-    if format_of(path) in ("png", "jpeg", "text"):
-        raise FileError(
-            f"{path} cannot hold {slices} slices; write .tif or .npy, or pick one with --slices"
-        )
+def holds_volumes(path: Path) -> bool:
+    return format_of(path) not in ("png", "jpeg", "text")
 
 
 @contextlib.contextmanager

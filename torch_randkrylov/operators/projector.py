@@ -1,5 +1,6 @@
 """Tomography operators that store no matrix."""
 
+import copy
 import importlib
 import math
 from collections.abc import Callable, Sequence
@@ -16,9 +17,11 @@ from .geometry import Rays, as_grid, detector_positions, fan_rays, rays_between
 from .products import Map
 from .projection import portable
 from .projection.walks import (
+    MARGIN,
     ONE,
     as_columns,
     as_planes,
+    empty_planes,
     from_columns,
     from_planes,
     to_fixed_point,
@@ -113,11 +116,9 @@ class Projector(Scanners, UnlistedTensorsOperator):
 
     def _of_angles(self, own: slice) -> Self:
         """The operator of a range of the output's first dimension."""
-        part = object.__new__(type(self))
-        angles, *rest = self.out_shape
-        PreparedOperator.__init__(part, self.in_shape, (len(range(angles)[own]), *rest))
-        vars(part).update({name: getattr(self, name) for name in self._unlisted})
+        part = copy.copy(self)
         part.walks = self.walks[own].clone()
+        part.out_shape = (len(part.walks), *self.out_shape[1:])
         return part
 
     def _real_product(self, rows: Tensor, adjoint: bool) -> Tensor:
@@ -126,7 +127,7 @@ class Projector(Scanners, UnlistedTensorsOperator):
             lanes = next(count for count in kernels.LANES if count >= len(group))
             innermost = F.pad(group.flatten(1).T, (0, lanes - len(group)))
             if adjoint:
-                planes = as_planes(rows.new_zeros(()).expand(*grid, lanes))
+                planes = empty_planes(grid, lanes, rows)
                 kernels.slices(self.walks, planes, innermost.contiguous(), True)
                 result = from_planes(planes, grid).flatten(0, 1)
             else:
@@ -171,16 +172,16 @@ class ConeProjector(Projector):
         angles, detector_rows, columns = self.out_shape
         for row in rows:
             if adjoint:
-                planes = as_columns(rows.new_zeros(()).expand(self.in_shape))
+                planes = empty_planes(self.in_shape[1:], self.in_shape[0] + 2 * MARGIN, rows)
                 data = (row.view(self.out_shape) * tilts).mT.contiguous()
                 kernels.cone(self.walks, planes, data.flatten(0, 1), True, heights)
-                found.append(from_columns(planes, self.in_shape[1:]))
+                found.append(from_columns(planes, self.in_shape[1:]).flatten())
             else:
                 planes = as_columns(row.view(self.in_shape))
                 data = rows.new_zeros(angles, columns, detector_rows)
                 kernels.cone(self.walks, planes, data.flatten(0, 1), False, heights)
-                found.append(data.mT * tilts)
-        return torch.stack(found).flatten(1).contiguous()
+                found.append((data.mT * tilts).flatten())
+        return torch.stack(found)
 
 
 def _sizes(value: int | Sequence[int], name: str, count: int) -> Shape:

@@ -19,6 +19,8 @@ _FEWEST_ANGLES = 24
 _FEWEST_VIEWS, _FEWEST_DETECTORS = 8, 12
 # Beyond this many degrees, enough projections have an opposite one.
 _HALF_TURN = 200
+# A sine is told from a constant over about 100° or more.
+_WORST_CONDITION = 25
 
 
 def _at_angles(sinograms: np.ndarray, angles: np.ndarray, wanted: np.ndarray) -> np.ndarray:
@@ -95,7 +97,11 @@ def _by_centres_of_mass(sinograms: np.ndarray, angles: np.ndarray) -> float | No
     design = np.stack([np.ones_like(turn), np.cos(turn), np.sin(turn)], 1)
     # What the air reads would pull the centres towards the middle of the detector.
     total -= np.median(edge_levels(total))
-    if is_truncated(sinograms) or not (total.sum(1) > 0).all() or np.linalg.cond(design) > 100:
+    if (
+        is_truncated(sinograms)
+        or not (total.sum(1) > 0).all()
+        or np.linalg.cond(design) > _WORST_CONDITION
+    ):
         return None
     centres = total @ (np.arange(total.shape[1]) - (total.shape[1] - 1) / 2) / total.sum(1)
     return float(np.linalg.lstsq(design, centres, rcond=None)[0][0])
@@ -145,6 +151,9 @@ def find_offset(
     )
     count = sinograms.shape[-1]
     if len(angles) < _FEWEST_VIEWS or count < _FEWEST_DETECTORS:
+        return None
+    # In noise, projections that follow one another differ by twice its variance.
+    if not np.diff(sinograms, axis=1).var() < 1.8 * sinograms.var():
         return None
     if focal_length == math.inf:
         return _in_a_parallel_beam(sinograms, angles)

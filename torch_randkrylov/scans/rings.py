@@ -5,8 +5,9 @@ import scipy.ndimage
 
 # Stripes are sought below these widths, in detectors. Detail of that width that is so many times
 # the typical stripe belongs to a round object, and is spared.
-_WIDTHS_AND_LIMITS = ((8, 2.5), (32, 1.0))
-_FEWEST_DETECTORS = 16
+_WIDTHS_AND_LIMITS = ((2.5, 2.0), (6, 1.5), (32, 0.8))
+# With fewer angles or detectors the object itself would pass for stripes.
+_FEWEST = 16
 # A stripe this many times the typical one, and this much steeper than its surround, stands alone.
 _LONE, _ABRUPT = 6, 4
 
@@ -19,17 +20,26 @@ def _smooth(values: np.ndarray, width: float) -> np.ndarray:
     return scipy.ndimage.gaussian_filter1d(values, width, mode="nearest")
 
 
-def stripes(sinograms: np.ndarray) -> np.ndarray:
-    """The offset of each detector, as ``(slices, 1, detectors)``."""
-    if sinograms.shape[-1] < _FEWEST_DETECTORS:
-        return np.zeros_like(sinograms[:, :1])
-    # The object's edges move from angle to angle, so the middle half of the steps leaves them out.
+def _usual_steps(sinograms: np.ndarray) -> np.ndarray:
+    """From each detector to the next. The object's edges move, and so are left out."""
     steps = np.sort(np.diff(sinograms, prepend=sinograms[..., :1]), 1)
     quarter = steps.shape[1] // 4
-    steps = steps[:, quarter : steps.shape[1] - quarter].mean(1, keepdims=True, dtype=float)
-    profile = steps.cumsum(-1)
+    return steps[:, quarter : steps.shape[1] - quarter].mean(1, keepdims=True, dtype=float)
+
+
+def _typical_size(sinograms: np.ndarray) -> np.ndarray:
+    """Of the stripes: the finest detail that both halves of the scan have in common."""
+    first, second = (np.diff(_usual_steps(half), 2) for half in np.array_split(sinograms, 2, 1))
     # White stripes of size 1 have third differences with a median size of 3.
-    typical = np.median(np.abs(np.diff(profile, 3)), -1, keepdims=True) / 3
+    return np.sqrt(np.median(first * second, -1, keepdims=True).clip(0)) / 3
+
+
+def stripes(sinograms: np.ndarray) -> np.ndarray:
+    """The offset of each detector, as ``(slices, 1, detectors)``."""
+    if min(sinograms.shape[1:]) < _FEWEST:
+        return np.zeros_like(sinograms[:, :1])
+    steps, typical = _usual_steps(sinograms), _typical_size(sinograms)
+    profile = steps.cumsum(-1)
     lone = profile - _median(profile, 5)
     lone *= np.abs(lone) > np.maximum(_LONE * typical, _ABRUPT * _median(np.abs(steps), 11))
     rest = profile - lone

@@ -12,12 +12,12 @@ _DISK_RADII = (1.05, 3.0)
 
 def covered_edges(sinograms: np.ndarray) -> np.ndarray:
     """For both ends of the detector, what it reads as a share of the peak."""
-    total = sinograms.mean(0)
-    peak = np.quantile(total, 0.98)
+    peak = np.quantile(sinograms, 0.98, axis=(1, 2)).max()
+    if peak <= 0 or sinograms.shape[-1] < 2:
+        return np.zeros(2)
+    levels = np.quantile(edge_levels(sinograms), 0.9, axis=1).max(0)
     # Noise alone does not count.
-    noise = np.median(np.abs(np.diff(total))) if total.shape[-1] > 1 else np.inf
-    levels = np.quantile(edge_levels(total), 0.9, axis=0)
-    return np.where((levels > 2 * noise) & (peak > 0), levels, 0) / (peak or 1)
+    return np.where(levels > 2 * np.median(np.abs(np.diff(sinograms))), levels / peak, 0)
 
 
 def is_truncated(sinograms: np.ndarray) -> bool:

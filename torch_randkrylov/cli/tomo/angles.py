@@ -11,6 +11,7 @@ import numpy as np
 from ...files.arrays import Wanted
 from ...files.checks import FileError, note
 from ...files.images import read_values
+from ...files.scans import HDF5_SUFFIXES, read_hdf5_list
 from ...operators.geometry import look_like_radians
 
 
@@ -45,7 +46,10 @@ def _in_degrees(values: np.ndarray, in_radians: bool) -> np.ndarray:
 
 
 def listed_in(path: Path, args: argparse.Namespace) -> Angles:
-    listed = read_values(path, Wanted(args.angles_var, "angles", "--angles-var", args.decimal))
+    if path.suffix.lower() in HDF5_SUFFIXES:
+        listed = read_hdf5_list(path, args.angles_var or "exchange/theta")
+    else:
+        listed = read_values(path, Wanted(args.angles_var, "angles", "--angles-var", args.decimal))
     if listed.size != max(listed.shape, default=1):
         raise FileError(f"{path}: has shape {listed.shape}, not one angle per projection")
     return Angles(_in_degrees(listed.astype(float).ravel(), args.radians))

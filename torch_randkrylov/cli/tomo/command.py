@@ -9,7 +9,7 @@ from .. import command
 from .angles import from_flag
 from .inputs import open_input
 from .ray_tables import ray_task
-from .scans import Reconstruction
+from .scans import ScanTasks
 
 _FOR_SCANS = (
     *("angles", "angles_var", "radians", "layout", "stack", "slices", "pad", "pixel_size"),
@@ -46,6 +46,9 @@ class Command(command.Command):
                 raise ValueError(
                     f"--{name.replace('_', '-')} needs --geometry {' or '.join(geometries)}"
                 )
+        may_bring_it = any(path.suffix.lower() == ".mat" for path in self.inputs)
+        if args.geometry in ("fan", "cone") and not (args.source_distance or may_bring_it):
+            raise ValueError(f"--geometry {args.geometry} needs --source-distance")
         if args.geometry == "rays" and (args.bin > 1 or args.offset == "auto"):
             raise ValueError("--bin and --offset auto do not apply to a table of rays")
         for kind in ("flat", "dark"):
@@ -62,4 +65,4 @@ class Command(command.Command):
             require_format_fits(output, (2, 2))
             return ray_task(self, source)
         given = open_input(source, self.series, self.args, self.angles, self.weights)
-        return Reconstruction(self, given).planned(output)
+        return ScanTasks(self, given).planned(output)

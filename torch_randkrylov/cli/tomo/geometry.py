@@ -71,9 +71,8 @@ class Geometry:
         positions = detector_positions(self.detectors, 1, self.offset)
         return positions * self.spacing_at_axis / np.hypot(1, positions / self.focal_length)
 
-    def pixel_size(self, rows_per_slice: float) -> PixelSize | None:
-        depth = self.pixel * self.spacing_at_axis * rows_per_slice
-        return PixelSize(self.pixel, depth, self.unit) if self.is_physical else None
+    def pixel_size(self, depth: float) -> PixelSize | None:
+        return PixelSize(self.pixel, depth * self.pixel, self.unit) if self.is_physical else None
 
     def rays(self) -> Rays:
         scan = self.side, self.degrees, self.detectors

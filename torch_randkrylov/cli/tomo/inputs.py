@@ -11,9 +11,8 @@ from ...files import stacks
 from ...files.arrays import Wanted
 from ...files.checks import FileError, note, reading, require_numbers
 from ...files.images import read_grey
-from ...files.scans import HDF5_SUFFIXES, Scan, helsinki_geometry, read_hdf5
+from ...files.scans import HDF5_SUFFIXES, Scan, read_hdf5, read_helsinki
 from ...files.stacks import ANGLE_COLUMNS, PROJECTIONS, SINOGRAMS, Stack, in_memory
-from ...files.units import Length
 from .angles import Angles, from_scanner, listed_in
 
 _ORDERS = {
@@ -40,8 +39,11 @@ class Input:
     geometry: str
     degrees: np.ndarray
     angles_are_assumed: bool
-    # A single sinogram, as opposed to a scanner's file, a stack or a folder.
-    is_plain: bool
+
+    @property
+    def is_plain(self) -> bool:
+        """Nothing is corrected unasked in a single sinogram."""
+        return self.scan.is_one_sinogram
 
 
 def unevenness(sums: np.ndarray) -> float:
@@ -103,8 +105,23 @@ def _array(path: Path, wanted: Wanted) -> Scan | np.ndarray:
     return Scan(in_memory(array)) if array.ndim == 3 else array
 
 
+def _of_file(path: Path, args: argparse.Namespace) -> Scan:
+    may_have_gaps = bool(args.weights or args.transmission or args.flat or args.dark)
+    wanted = Wanted(args.data_var, decimal=args.decimal, allow_nan=may_have_gaps)
+    # Whoever names the variable and a geometry has described the scan already.
+    is_described = args.data_var and (args.geometry or args.angles)
+    if path.suffix.lower() == ".mat" and not is_described and (scan := read_helsinki(path, wanted)):
+        return scan
+    if isinstance(found := _array(path, wanted), Scan):
+        return found
+    if found.ndim != 2:
+        raise FileError(f"{path}: has shape {found.shape}, but a sinogram is 2-D and a stack 3-D")
+    return Scan(in_memory(found[None]), is_one_sinogram=True)
+
+
 def _of_files(paths: Sequence[Path], source: Path, args: argparse.Namespace) -> Scan:
-    named = {path.resolve() for path in (args.flat, args.dark) if isinstance(path, Path)}
+    others = args.flat, args.dark, args.weights, args.angles and Path(args.angles)
+    named = {path.resolve() for path in others if isinstance(path, Path)}
     kinds = stacks.sorted_by_kind([p for p in paths if p.resolve() not in named], source)
     flat, dark = (stacks.stack_of(kinds[k]) if kinds[k] else None for k in ("flat", "dark"))
     return Scan(stacks.stack_of(kinds["projections"]), flat, dark, is_counts=flat is not None)
@@ -121,7 +138,7 @@ def _field(given: Path | float, kind: str, data: Stack, args: argparse.Namespace
         return stacks.stack_of(paths)
     wanted = Wanted(getattr(args, f"{kind}_var"), kind, f"--{kind}-var", args.decimal, None, True)
     if isinstance(found := _array(given, wanted), Scan):
-        return found.data
+        return (None if wanted.variable else getattr(found, kind)) or found.data
     frames = np.atleast_2d(found)
     if rows > 1 or frames.ndim > 2:
         return in_memory(frames[None])
@@ -151,40 +168,35 @@ def open_input(
     weights_for: Weights,
 ) -> Input:
     """``series`` are the files of --stack, and ``angles`` those of --angles."""
-    may_have_gaps = args.weights or args.transmission or args.flat or args.dark
-    wanted = Wanted(args.data_var, decimal=args.decimal, allow_nan=bool(may_have_gaps))
-    lengths: dict[str, Length] = {}
     if angles is None and args.angles_var:
         angles = listed_in(source, args)
-    is_matlab = source.suffix.lower() == ".mat" and not args.data_var
-    if is_matlab and (described := helsinki_geometry(source)):
-        name, listed, lengths = described
-        wanted = dataclasses.replace(wanted, variable=name)
-        angles = angles or from_scanner(listed, False, source)
     is_series = bool(series) or source.is_dir()
-    if is_series:
-        found: Scan | np.ndarray = _of_files(series or stacks.frames_in(source), source, args)
-    else:
-        found = _array(source, wanted)
-    if isinstance(found, Scan):
-        scan, shape, order = found, found.data.stored_shape, found.data.order
-        if angles is None and scan.angles is not None:
-            angles = from_scanner(scan.angles, args.radians or scan.in_radians, source)
-        if args.layout or not (is_series or scan.is_counts or scan.angles is not None):
-            order = _stack_order(shape, args.layout, angles and angles.number, source)
-    elif found.ndim == 2:
-        scan, shape = Scan(in_memory(found[None]), lengths=lengths), found.shape
-        order = _sinogram_order(found, args.layout, angles and angles.number, source)
-    else:
-        raise FileError(f"{source}: has shape {found.shape}, but a sinogram is 2-D and a stack 3-D")
-    scan = _with_fields(dataclasses.replace(scan, data=scan.data.ordered(order)), source, args)
+    found = (
+        _of_files(series or stacks.frames_in(source), source, args)
+        if is_series
+        else _of_file(source, args)
+    )
+    if angles is None and found.angles is not None:
+        angles = from_scanner(found.angles, args.radians or found.in_radians, source)
+    number, stored, order = angles and angles.number, found.data.stored_shape, found.data.order
+    states_its_order = (
+        is_series or found.is_counts or found.angles is not None or order != PROJECTIONS
+    )
+    if found.is_one_sinogram:
+        order = _sinogram_order(found.data.read(0, [0])[0], args.layout, number, source)
+    elif args.layout or not states_its_order:
+        order = _stack_order(stored, args.layout, number, source)
+    scan = _with_fields(dataclasses.replace(found, data=found.data.ordered(order)), source, args)
     geometry = args.geometry or ("fan" if "source_distance" in scan.lengths else "parallel")
-    chosen = angles or Angles(np.array([0.0, 180 if geometry == "parallel" else 360]), True)
+    shape, turn = stored[scan.is_one_sinogram :], 180 if geometry == "parallel" else 360
+    if angles is None and not scan.is_one_sinogram:
+        note(f"{source}: has no angles, so 0:{turn} is assumed; --angles says otherwise")
+    chosen = angles or Angles(np.array([0.0, turn]), is_range=True)
     if len(degrees := chosen.of(scan.data.shape[1])) != scan.data.shape[1]:
         hint = "; it looks transposed for this --layout" * (len(degrees) in shape)
         raise FileError(
             f"{source}: has shape {shape}, but {chosen.origin} gives {len(degrees)} angles{hint}"
         )
-    values, stored = weights_for(shape), scan.data.stored_shape
+    values = weights_for(shape)
     weights = None if values is None else in_memory(values.reshape(stored)).ordered(order)
-    return Input(source, scan, weights, geometry, degrees, angles is None, len(shape) == 2)
+    return Input(source, scan, weights, geometry, degrees, angles is None)

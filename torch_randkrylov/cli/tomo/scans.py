@@ -1,6 +1,9 @@
 """The task of a sinogram or a cone beam, or the tasks of a volume's slices."""
 
+import dataclasses
+import functools
 import math
+import shutil
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -12,11 +15,11 @@ from torch import Tensor
 from ...files.checks import FileError
 from ...files.output import require_format_fits
 from ...files.picture import Picture
-from ...files.volumes import is_streamed, require_volume_format
+from ...files.volumes import holds_volumes, is_streamed
 from ...operators.base import LinearOperator
 from ...operators.projector import Projector
 from ...scans.truncation import chords, outer_disk
-from ...solver.memory import require_room
+from ...solver.memory import describe, require_room
 from ..command import Command, Task, Volume
 from . import geometry, symptoms
 from .inputs import Input
@@ -28,7 +31,7 @@ _PILOTS = 4
 _SMALLER = "lower --size, or add --bin"
 
 
-class Reconstruction:
+class ScanTasks:
     """Settles the geometry from a survey of some rows, and then makes tasks with it."""
 
     def __init__(self, command: Command, given: Input) -> None:
@@ -38,14 +41,17 @@ class Reconstruction:
         # Only near the source's plane do a cone's opposite rays meet the same voxels.
         near = max(1, rows // 16) if given.geometry == "cone" else rows
         survey = self.sinograms.unbinned([(rows - near) // 2 + i for i in spread_over(near)])
-        symptoms.note_gaps(given, survey)
+        symptoms.require_readings(given, survey)
+        self.dtype = command.tensor(survey.values[:0]).cpu().numpy().dtype
         values = survey.values.real / (np.abs(survey.values).max() or 1)
         is_misread = symptoms.is_misread(given, survey.values.real, args)
         trusted = None if is_misread and args.offset != "auto" else values
         offset = geometry.offset_of(given, scanner, trusted, args)
         scanner = geometry.binned(scanner, offset, args.bin)
         self.geometry = geometry.with_grid(given, scanner, trusted, args)
-        self.pixel_size = self.geometry.pixel_size(self.sinograms.step / args.bin)
+        # A cone's voxels are cubes; other slices are as far apart as their rows.
+        rows_apart = self.geometry.spacing_at_axis * self.sinograms.step / args.bin
+        self.pixel_size = self.geometry.pixel_size(1 if given.geometry == "cone" else rows_apart)
         is_found = args.offset == "auto" or (args.offset is None and not given.is_plain)
         self.facts: dict[str, Any] = {"offset": offset} if is_found else {}
         if self.pixel_size:
@@ -56,7 +62,7 @@ class Reconstruction:
         values = x[..., inner, inner] / self.geometry.pixel
         return Picture(values, "ZYX"[-x.ndim :], pixel_size=self.pixel_size)
 
-    def _surround(self, batch: Batch, operator: LinearOperator) -> tuple[Tensor, Tensor]:
+    def _surround(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """Each slice's outer disk on the grid, and the projections of what lies beyond the grid."""
         grid, tensor = self.geometry, self.command.tensor
         distances = grid.distances()
@@ -66,32 +72,34 @@ class Reconstruction:
         radii = np.hypot(steps[:, None], steps)
         prior = torch.stack([tensor(d * (r - radii + 0.5).clip(0, 1)) for r, d in disks])
         whole = tensor(np.stack([density * chords(r, distances) for r, density in disks]))
-        return prior, whole[:, None] - operator(prior)
+        return prior, whole[:, None] - self._operator(prior)
 
     def _tensors(self, batch: Batch, own: slice) -> tuple[Tensor, dict[str, Tensor]]:
+        symptoms.note_gaps(self.given, batch)
         tensor = self.command.tensor
         options = {} if batch.weights is None else {"weights": tensor(batch.weights[:, own])}
         return tensor(batch.values[:, own]), options
 
-    def _slices(self, numbers: Sequence[int], is_alone: bool) -> Task:
+    @functools.cached_property
+    def _operator(self) -> LinearOperator:
+        side, slices = self.geometry.side, len(self.sinograms.slices)
+        return self.command.traced((side, side), self.geometry.rays(), slices, slices == 1)
+
+    def _slices(self, numbers: Sequence[int]) -> Task:
         """One slice alone is sharded by angle; those of a volume stay on their rank."""
-        command, grid, batch = self.command, self.geometry, self.sinograms.binned(numbers)
-        own = command.ranks.own(len(grid.degrees)) if is_alone else slice(None)
+        grid, batch = self.geometry, self.sinograms.binned(numbers)
+        is_alone = len(self.sinograms.slices) == 1
+        own = self.command.ranks.own(len(grid.degrees)) if is_alone else slice(None)
         b, options = self._tensors(batch, own)
-        operator = self._operator(is_alone)
         if grid.pad and grid.is_truncated:
-            options["prior"], beyond = self._surround(batch, operator)
+            options["prior"], beyond = self._surround(batch)
             b = b - beyond
         if is_alone:
             b, options = b[0], {name: value[0] for name, value in options.items()}
         shown = batch.values[len(numbers) // 2]
         return Task(
-            operator, b, shown, self._picture, options, facts=self.facts, is_sharded=is_alone
+            self._operator, b, shown, self._picture, options, facts=self.facts, is_sharded=is_alone
         )
-
-    def _operator(self, is_sharded: bool) -> LinearOperator:
-        side, slices = self.geometry.side, len(self.sinograms.slices)
-        return self.command.traced((side, side), self.geometry.rays(), slices, is_sharded)
 
     def _cone(self) -> Task:
         command, grid, count = self.command, self.geometry, len(self.sinograms.slices)
@@ -112,15 +120,13 @@ class Reconstruction:
         whole = Projector.cone_beam(shape, grid.degrees, (count, grid.detectors), **options)
         batch = self.sinograms.binned(range(count))
         b, weights = self._tensors(batch, own)
-        size = self.pixel_size
-        self.pixel_size = size and size._replace(depth=size.side)
         return Task(
             whole._of_angles(own).to(b.device),
             b.transpose(0, 1),
             batch.values[count // 2],
             lambda x: self._picture(x[margin : margin + depth]),
             {name: value.transpose(0, 1) for name, value in weights.items()},
-            facts=self.facts,
+            facts=self.facts | {"slices": depth},
         )
 
     def _bytes_per_slice(self) -> int:
@@ -138,25 +144,34 @@ class Reconstruction:
         kept = np.array(candidates)[contrast >= 0.3 * contrast.max()]
         return kept[spread_over(len(kept), _PILOTS)].tolist()
 
-    def planned(self, output: Path) -> Task | Volume:
-        args, count, size = self.command.args, len(self.sinograms.slices), self.geometry.size
-        require_format_fits(output, (size, size))
-        self._require_room(1, f"a slice of {self.geometry.side}² pixels")
-        if count > 1:
-            require_volume_format(output, count)
-        if self.given.geometry == "cone":
-            if self.given.is_plain:
-                raise FileError(f"{self.given.source}: is one sinogram; use --geometry fan")
-            return self._cone()
-        if count == 1:
-            return self._slices([0], is_alone=True)
+    def _volume(self, output: Path) -> Volume:
+        shape = len(self.sinograms.slices), self.geometry.size, self.geometry.size
+        size = math.prod(shape) * self.dtype.itemsize
+        if self.command.ranks.is_first and size > (free := shutil.disk_usage(output.parent).free):
+            raise FileError(
+                f"cannot write {output}: it needs {describe(size)}, but {describe(free)} is free"
+            )
         if not is_streamed(output):
-            whole, host = 3 * count * size**2 * self.command.dtype.itemsize, torch.device("cpu")
-            require_room(whole, host, f"writing {output}", "write .tif or .npy")
-        pilots = [] if isinstance(args.lam, float) else self._pilots()
+            require_room(3 * size, torch.device("cpu"), f"writing {output}", "write .tif or .npy")
+        pilots = [] if isinstance(self.command.args.lam, float) else self._pilots()
         return Volume(
-            (count, size, size),
-            lambda numbers: self._slices(numbers, is_alone=False),
-            pilots,
-            self._bytes_per_slice(),
+            shape, self.dtype, self.pixel_size, self._slices, pilots, self._bytes_per_slice()
         )
+
+    def planned(self, output: Path) -> Task | Volume:
+        count, is_cone = len(self.sinograms.slices), self.given.geometry == "cone"
+        if is_cone and self.given.is_plain:
+            raise FileError(f"{self.given.source}: is one sinogram; use --geometry fan")
+        require_format_fits(output, (2, 2))
+        if (count > 1 or is_cone) and not holds_volumes(output):
+            remedy = ", or pick one with --slices" * (not is_cone)
+            raise FileError(f"{output} cannot hold {count} slices; write .tif or .npy{remedy}")
+        self._require_room(1, f"a slice of {self.geometry.side}² pixels")
+        if is_cone:
+            return self._cone()
+        if count > 1:
+            return self._volume(output)
+        task = self._slices([0])
+        if self.given.is_plain or not holds_volumes(output):
+            return task
+        return dataclasses.replace(task, picture=lambda x: self._picture(x[None]))

@@ -14,17 +14,24 @@ from .inputs import Input, unevenness
 from .sinograms import Batch
 
 
-def note_gaps(given: Input, survey: Batch) -> None:
-    if survey.weights is None or given.weights is not None:
-        return
-    share = 1 - np.count_nonzero(survey.weights) / survey.weights.size
-    kinds = "dead, zero or not finite" if given.scan.is_counts else "not finite"
-    if share > 0.9:
-        advice = (
-            "; check the flat and dark fields, or pass --no-transmission" * given.scan.is_counts
+def _unusable(given: Input) -> str:
+    return "dead, zero or not finite" if given.scan.is_counts else "not finite"
+
+
+def require_readings(given: Input, survey: Batch) -> None:
+    if given.weights is None and survey.weights is not None and survey.weights.mean() < 0.1:
+        advice = "; check the flat and dark fields, or pass --no-transmission"
+        raise FileError(
+            f"{given.source}: nearly all of its readings are {_unusable(given)}"
+            + advice * given.scan.is_counts
         )
-        raise FileError(f"{given.source}: nearly all of its readings are {kinds}{advice}")
-    note(f"{given.source}: about {100 * share:.2g}% of its readings are {kinds}, and get no weight")
+
+
+def note_gaps(given: Input, batch: Batch) -> None:
+    if given.weights is None and batch.weights is not None:
+        note(f"{given.source}: some of its readings are {_unusable(given)}, and get no weight")
+        if not batch.weights.any((1, 2)).all():
+            note(f"{given.source}: a whole row of the detector has no usable reading")
 
 
 def _looks_like_a_projection(source: Path, image: np.ndarray, args: argparse.Namespace) -> bool:
@@ -42,15 +49,21 @@ def _looks_like_a_projection(source: Path, image: np.ndarray, args: argparse.Nam
 def is_misread(given: Input, values: np.ndarray, args: argparse.Namespace) -> bool:
     """Note why the data is not what it is taken for, if so. Other symptoms then mean nothing."""
     source, is_parallel = given.source, given.geometry == "parallel"
-    if given.is_plain and _looks_like_a_projection(source, values[0], args):
+    is_projection = given.is_plain and _looks_like_a_projection(source, values[0], args)
+    if is_projection:
         note(f"{source}: solved as a sinogram; if each file is one projection, add --stack")
-    elif args.transmission is None and not given.scan.is_counts and look_like_counts(values):
+    if args.transmission is None and not given.scan.is_counts and look_like_counts(values):
         note(
             f"{source}: looks like counts, brightest beside the object, but is solved as line "
             "integrals; add --transmission, with --flat and --dark if you have them"
         )
+    elif given.scan.is_counts and np.quantile(values, 0.1) < -0.2 * np.abs(values).max():
+        note(
+            f"{source}: much of it is brighter than the open beam was taken to be; check that it "
+            "holds counts, and give the right --flat"
+        )
     elif given.angles_are_assumed and is_parallel and looks_like_a_full_turn(values):
         note(f"{source}: looks like a full turn, but 0:180 was assumed; pass --angles 0:360")
     else:
-        return False
+        return is_projection
     return True

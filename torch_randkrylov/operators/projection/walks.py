@@ -64,11 +64,14 @@ def walks_of(grid: Shape, rays: Rays, lengths: Tensor | None = None) -> Tensor:
     return table.view(rays.shape[0], -1, table.shape[1])
 
 
+def empty_planes(grid: Shape, depth: int, like: Tensor) -> Tensor:
+    """``(2, slabs, cells, depth)``: one plane for flat rays, and one for steep ones."""
+    return like.new_zeros(2, max(grid), max(grid) + 2 * MARGIN, depth)
+
+
 def as_planes(images: Tensor) -> Tensor:
-    """``(H, W, depth)`` as ``(2, slabs, cells, depth)``: for flat rays, and for steep ones."""
     height, width, depth = images.shape
-    side, upright = max(height, width), images.flip(0)
-    planes = images.new_zeros(2, side, side + 2 * MARGIN, depth)
+    planes, upright = empty_planes((height, width), depth, images), images.flip(0)
     planes[0, :width, MARGIN : MARGIN + height] = upright.transpose(0, 1)
     planes[STEEP, :height, MARGIN : MARGIN + width] = upright
     return planes

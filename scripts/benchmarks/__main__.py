@@ -64,8 +64,7 @@ def main() -> None:
     bench = Bench(torch.device(args.device), 1 if args.quick else args.repeats, args.quick)
     hardware = torch.cuda.get_device_name(bench.device) if bench.is_cuda else platform.machine()
     versions = ", ".join(
-        f"{name} {version(name)}"
-        for name in ("torch", "scipy", "pylops", "deepinv", "numba", "astra-toolbox")
+        f"{name} {version(name)}" for name in ("torch", "scipy", "pylops", "deepinv", "numba")
     )
     print(f"{hardware}, {torch.get_num_threads()} threads; {versions}")
     with torch.no_grad():

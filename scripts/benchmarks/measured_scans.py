@@ -93,7 +93,7 @@ def _measured(bench: Bench) -> Iterator[tuple[str, str, str, Any]]:
         yield "crosshole", flags, "least ns/m", least.min()
     if bench.quick:
         return
-    for flags in ("", "--no-remove-rings"):
+    for flags in ("--no-remove-rings", ""):
         x, summary = tomo(bench, TOOTH, "--slices", 0, *flags.split())
         yield "tooth", flags, "rings", ring_strength(x[0])
     yield (

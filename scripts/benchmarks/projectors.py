@@ -1,5 +1,6 @@
 """The projector beside ASTRA's and deepinv's, and the command at a scanner's size."""
 
+import importlib.util
 import json
 import os
 import subprocess
@@ -8,7 +9,6 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-import astra
 import deepinv
 import numpy as np
 import skimage.data
@@ -30,11 +30,16 @@ def _pair(bench: Bench, A: rk.LinearOperator, slices: int = 1) -> Work:
     return lambda: A.adjoint(A(x))
 
 
-def _astra_pair(kind: str, size: int, *geometry: Any) -> Work:
+def _astra_pair(kind: str, size: int, *geometry: Any) -> dict[str, Work]:
+    """Empty where ASTRA is not installed."""
+    if importlib.util.find_spec("astra") is None:
+        return {}
+    import astra
+
     parts = astra.create_proj_geom(*geometry), astra.create_vol_geom(size, size)
     A = astra.OpTomo(astra.create_projector(kind, *parts))
     x = np.random.default_rng(0).random((size, size), np.float32)
-    return lambda: A.BP(A.FP(x))
+    return {f"ASTRA `{kind}`": lambda: A.BP(A.FP(x))}
 
 
 def _deepinv_pair(bench: Bench, size: int, angles: np.ndarray) -> Work:
@@ -59,14 +64,14 @@ def products(bench: Bench) -> None:
     detectors, angles = int(np.ceil(size * 2**0.5)), np.arange(count) * 180 / count
     shape = f"{size}², {count} angles, {detectors} detectors"
     peers = {
-        "ASTRA `line`": _astra_pair("line", size, "parallel", 1.0, detectors, np.radians(angles)),
+        **_astra_pair("line", size, "parallel", 1.0, detectors, np.radians(angles)),
         "deepinv `Tomography`": _deepinv_pair(bench, size, angles),
     }
     parallel = rk.Projector.parallel_beam(size, angles, detectors)
     _race(bench, f"Parallel beam, {shape}", parallel, peers)
     fan: dict[str, Any] = {"source_distance": 2 * size, "detector_distance": size, "spacing": 1.5}
     geometry = "fanflat", 1.5, detectors, np.radians(2 * angles), 2 * size, size
-    peers = {"ASTRA `line_fanflat`": _astra_pair("line_fanflat", size, *geometry)}
+    peers = _astra_pair("line_fanflat", size, *geometry)
     _race(
         bench,
         f"Fan beam, {shape}",

@@ -9,7 +9,8 @@ _WIDTHS_AND_LIMITS = ((2.5, 2.0), (6, 1.5), (32, 0.8))
 # With fewer angles or detectors the object itself would pass for stripes.
 _FEWEST = 16
 # A stripe this many times the typical one, and this much steeper than its surround, stands alone.
-_LONE, _ABRUPT = 6, 4
+_LONE, _ABRUPT = 4, 4
+_WIDEST_LONE = 4
 
 
 def _median(values: np.ndarray, size: int) -> np.ndarray:
@@ -40,7 +41,7 @@ def stripes(sinograms: np.ndarray) -> np.ndarray:
         return np.zeros_like(sinograms[:, :1])
     steps, typical = _usual_steps(sinograms), _typical_size(sinograms)
     profile = steps.cumsum(-1)
-    lone = profile - _median(profile, 5)
+    lone = profile - _median(profile, 2 * _WIDEST_LONE + 1)
     lone *= np.abs(lone) > np.maximum(_LONE * typical, _ABRUPT * _median(np.abs(steps), 11))
     rest = profile - lone
     for width, times in _WIDTHS_AND_LIMITS:

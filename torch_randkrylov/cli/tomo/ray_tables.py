@@ -20,7 +20,7 @@ from ...solver.result import Result
 from ...solver.solve import solve
 from ..command import Command, Task, bare_picture
 
-_SHARES, _FOLDS, _FEWEST_RAYS, _AS_WELL = (1.0, 0.6, 0.35, 0.2), 4, 40, 1.02
+_SHARES, _FOLDS, _FEWEST_RAYS = (1.0, 0.6, 0.35, 0.2), 4, 40
 # The share of the times that may stay unexplained, and less if the misfit follows the length.
 _UNEXPLAINED, _SYSTEMATIC, _TREND = 0.1, 0.03, 0.5
 _RAY_COLUMNS = (
@@ -91,8 +91,7 @@ def _cross_validated(command: Command, task: Task, ends: np.ndarray, first: Resu
     x = solve(task.operator, b, args.method, max_iter=args.max_iter, **options).x
     misfit = task.weighted(is_held * (task.operator(x) - b)) / b.abs().max()
     errors = misfit.square().sum((0, 2)).nan_to_num()
-    # The smoothest image that predicts about as well as any.
-    return float(first.lam * shares[errors <= _AS_WELL * errors.min()][0])
+    return float(first.lam * shares[errors.argmin()])
 
 
 def ray_task(command: Command, source: Path) -> Task:

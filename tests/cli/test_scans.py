@@ -212,6 +212,9 @@ def test_a_full_turn_about_one_end_of_the_detector_sees_it_all(cli):
     np.save("in.npy", sinogram(60, np.arange(0, 360, 3), 36, offset=12)[:, None])
     assert "wider" not in cli("tomo in.npy --angles 0:360 -o out.npy").err
     assert distance(np.load("out.npy"), picture(60)) < 0.1
+    np.save("plain.npy", np.load("in.npy")[:, 0])
+    assert "--pad auto" in cli("tomo plain.npy --angles 0:360:3 --offset 12 -o out.npy").err
+    assert np.load("out.npy").shape == (36, 36)
 
 
 PLAIN = {

@@ -87,6 +87,8 @@ def test_times_that_straight_rays_cannot_explain_get_a_note(cli, is_bent):
     times = np.minimum(ends - starts, 3 + (ends - starts) / 3 if is_bent else np.inf)
     np.save("rays.npy", np.column_stack([starts, starts / 50, ends, ends / 50, times]))
     assert ("as when they bend" in cli("tomo rays.npy --geometry rays -o out.npy").err) == is_bent
+    assert "straight" not in cli("tomo rays.npy --geometry rays --lam 30 -o out.npy").err
+    cli.fails("tomo rays.npy --geometry rays --size 1000000 -o out.npy", "lower --size")
 
 
 @pytest.mark.parametrize(

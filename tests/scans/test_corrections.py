@@ -67,6 +67,13 @@ def test_counts_become_line_integrals_without_their_faults(has_flat):
     assert distance(counts.filled(found), wanted) < 0.015
 
 
+def test_the_shadow_of_a_slit_is_not_data():
+    beam = np.r_[np.full(20, 3.0), np.full(60, 1e4)]
+    raw, flat = np.random.default_rng(0).poisson(beam, (2, 1, 50, 80)) + 1.0
+    found = counts.line_integrals(raw, flat.mean(1, keepdims=True), None)
+    assert (np.isnan(found) == (beam < 10)).all()
+
+
 def test_air_that_the_object_covers_at_some_angles():
     wanted = sinogram(100, HALF_TURN, disks=[[-0.6, 0, 0.45, 1], [0.6, 0, 0.45, 1]])[None] / 60
     assert wanted[0, 0, [0, -1]].min() > 0.3

@@ -18,10 +18,13 @@ from ..files.picture import Picture
 from ..files.units import PixelSize
 from ..operators.base import LinearOperator
 from ..operators.geometry import Rays
+from ..solver.memory import require_room
 from ..solver.result import Result
 from .ranks import Ranks
 from .tracing import quicker_kind
 
+# Images that a solve holds at the least, with its scratch space.
+IMAGES_PER_SOLVE = 22
 # Pairs of products in a typical solve, and in one with a penalty or a constraint.
 _PAIRS, _PAIRS_WITH_PENALTY = 60, 200
 
@@ -135,6 +138,9 @@ class Command:
         own = self.ranks.own(data.size) if is_sharded else slice(None)
         options = {} if weights is None else {"weights": self.tensor(weights.ravel()[own])}
         return self.tensor(data.ravel()[own]), options
+
+    def require_room(self, values: int, what: str, remedy: str) -> None:
+        require_room(values * self.dtype.itemsize, self.ranks.device, what, remedy)
 
     def built(self, key: Hashable, build: Callable[[], LinearOperator]) -> LinearOperator:
         """An operator, built once for all inputs in a row that share its key."""

@@ -5,6 +5,8 @@ import scipy.ndimage
 
 # A pixel is dead if it answers with less than this share of what its neighbours do.
 _DEAD, _NEIGHBOURS = 0.2, 9
+# Under this share of the flat field's top lie dead stretches and the shadows of slits.
+_UNLIT = 0.02
 # An edge that is darker than this share of the brightest is behind the object, and not air.
 _OPEN = 0.9
 
@@ -44,7 +46,8 @@ def line_integrals(
             beam = _air(filled(np.where(is_bad | (signal <= 0), np.nan, signal)))
         else:
             beam = np.nan_to_num(flat if dark is None else flat - dark, posinf=0, neginf=0)
-            is_bad |= beam < _DEAD * _typical(beam)
+            typical = _typical(beam)
+            is_bad |= (beam < _DEAD * typical) | (beam < _UNLIT * typical.max(-1, keepdims=True))
         return np.where(is_bad | (signal <= 0) | ~(beam > 0), np.nan, np.log(beam / signal))
 
 

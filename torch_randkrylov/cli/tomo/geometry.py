@@ -59,7 +59,7 @@ class Geometry:
     @property
     def sees_one_half(self) -> bool:
         """With the axis near one end of the detector, a full turn sees twice as wide a field."""
-        return abs(self.offset) > self.detectors / 8 and np.ptp(self.degrees) > 340
+        return abs(self.offset) > self.detectors / 4 and np.ptp(self.degrees) > 340
 
     @property
     def field_of_view(self) -> int:
@@ -155,14 +155,15 @@ def with_grid(
     given: Input, scanner: Geometry, survey: np.ndarray | None, args: argparse.Namespace
 ) -> Geometry:
     view = scanner.field_of_view
-    size, edges = args.size or view, np.zeros(2) if survey is None else covered_edges(survey)
-    is_truncated = (
-        edges[int(scanner.offset < 0)] if scanner.sees_one_half else max(edges)
-    ) > COVERED
+    narrow = max(1, round(scanner.detectors * scanner.spacing_at_axis))
+    size = args.size or (narrow if given.is_plain else view)
+    edges = np.zeros(2) if survey is None else covered_edges(survey)
+    far_edge = edges[int(scanner.offset < 0)] if scanner.sees_one_half else max(edges)
+    is_truncated = bool(far_edge > COVERED)
     pad = args.pad
     if pad is None and given.is_plain:
         pad = 0
-        if is_truncated and size <= view:
+        if max(edges) > COVERED and size <= narrow:
             note(
                 f"{given.source}: the object looks wider than the detector, which gives a bright "
                 "rim; add --pad auto, or a --size that holds all of it"
@@ -174,6 +175,4 @@ def with_grid(
         if is_truncated and pad:
             note(f"{given.source}: the object is wider than the detector; solved with --pad {pad}")
     axis = 0.5 * (args.layout == "skimage" and size % 2 == 0 and args.bin == 1)
-    return dataclasses.replace(
-        scanner, size=size, pad=pad, axis=axis, is_truncated=bool(is_truncated)
-    )
+    return dataclasses.replace(scanner, size=size, pad=pad, axis=axis, is_truncated=is_truncated)

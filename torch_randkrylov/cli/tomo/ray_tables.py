@@ -18,9 +18,11 @@ from ...files.text import read_table
 from ...operators.geometry import rays_between
 from ...solver.result import Result
 from ...solver.solve import solve
-from ..command import Command, Task, bare_picture
+from ..command import IMAGES_PER_SOLVE, Command, Task, bare_picture
 
-_SHARES, _FOLDS, _FEWEST_RAYS = (1.0, 0.6, 0.35, 0.2), 4, 40
+# Cross-validation tries these shares of λ on this many folds, as one batch.
+_SHARES, _FOLDS = (1.0, 0.6, 0.35, 0.2), 4
+_FEWEST_RAYS = 40
 # The share of the times that may stay unexplained, and less if the misfit follows the length.
 _UNEXPLAINED, _SYSTEMATIC, _TREND = 0.1, 0.03, 0.5
 _RAY_COLUMNS = (
@@ -56,14 +58,16 @@ def _table(command: Command, source: Path) -> np.ndarray:
     return table
 
 
-def _doubt(task: Task, lengths: Tensor, result: Result) -> str | None:
+def _doubt(task: Task, lengths: Tensor, lam_is_given: bool, result: Result) -> str | None:
     times = task.weighted(task.b.nan_to_num(0, 0, 0))
     if not times.any():
         return None
     misfit, scale = task.weighted(task.operator(result.x)) - times, times.abs().max()
     share = float((misfit / scale).norm() / (times / scale).norm())
     trend = float(torch.corrcoef(torch.stack([misfit / scale, lengths]))[0, 1])
-    if not (share > _UNEXPLAINED or (share > _SYSTEMATIC and trend > _TREND)):
+    # A given λ may leave as much as it likes.
+    is_large = share > _UNEXPLAINED and not lam_is_given
+    if not (is_large or (share > _SYSTEMATIC and trend > _TREND)):
         return None
     cause = ", and long rays arrive early, as when they bend" * (trend > _TREND)
     return (
@@ -108,6 +112,9 @@ def ray_task(command: Command, source: Path) -> Task:
         f"{source}: the image is {height} × {width} pixels of side {pixel:.6g}, centred on "
         f"x = {(low + high)[0] / 2:.6g}, y = {(low + high)[1] / 2:.6g}, with y up"
     )
+    command.require_room(
+        IMAGES_PER_SOLVE * height * width, f"a grid of {height} × {width} pixels", "lower --size"
+    )
     # A hair's breadth inwards, so that a ray along the region's edge is not lost.
     points = (points - (low + high) / 2) / pixel * (1 - 1e-12)
     args, rays = command.args, rays_between(points[:, 0], points[:, 1])
@@ -118,7 +125,8 @@ def ray_task(command: Command, source: Path) -> Task:
     lengths = operator(b.new_ones(height, width))
     # Lengths are traced in pixels; the result is in time per unit of the table's length.
     task = Task(operator, b, table[:, 4], lambda x: bare_picture(x / float(pixel)), options)
-    task = dataclasses.replace(task, doubt=functools.partial(_doubt, task, lengths))
+    doubt = functools.partial(_doubt, task, lengths, isinstance(args.lam, float))
+    task = dataclasses.replace(task, doubt=doubt)
     if not is_smooth:
         return task
     weighted = task.weighted(task.weighted(lengths))

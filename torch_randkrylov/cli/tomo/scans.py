@@ -20,15 +20,13 @@ from ...operators.base import LinearOperator
 from ...operators.projector import Projector
 from ...scans.truncation import chords, outer_disk
 from ...solver.memory import describe, require_room
-from ..command import Command, Task, Volume
+from ..command import IMAGES_PER_SOLVE, Command, Task, Volume
 from . import geometry, symptoms
 from .inputs import Input
 from .sinograms import Batch, Sinograms, spread_over
 
-# Images, and sinograms, that the solve of one slice holds at a given λ.
-_IMAGES, _SINOGRAMS = 22, 10
+_SINOGRAMS_PER_SOLVE = 10
 _PILOTS = 4
-_SMALLER = "lower --size, or add --bin"
 
 
 class ScanTasks:
@@ -129,13 +127,15 @@ class ScanTasks:
             facts=self.facts | {"slices": depth},
         )
 
-    def _bytes_per_slice(self) -> int:
+    def _values_per_slice(self) -> int:
         grid = self.geometry
-        values = _IMAGES * grid.side**2 + _SINOGRAMS * len(grid.degrees) * grid.detectors
-        return values * self.command.dtype.itemsize
+        rays = len(grid.degrees) * grid.detectors
+        return IMAGES_PER_SOLVE * grid.side**2 + _SINOGRAMS_PER_SOLVE * rays
 
     def _require_room(self, slices: int, what: str) -> None:
-        require_room(slices * self._bytes_per_slice(), self.command.ranks.device, what, _SMALLER)
+        self.command.require_room(
+            slices * self._values_per_slice(), what, "lower --size, or add --bin"
+        )
 
     def _pilots(self) -> list[int]:
         """Slices to choose λ on: not those with little but air."""
@@ -155,7 +155,12 @@ class ScanTasks:
             require_room(3 * size, torch.device("cpu"), f"writing {output}", "write .tif or .npy")
         pilots = [] if isinstance(self.command.args.lam, float) else self._pilots()
         return Volume(
-            shape, self.dtype, self.pixel_size, self._slices, pilots, self._bytes_per_slice()
+            shape,
+            self.dtype,
+            self.pixel_size,
+            self._slices,
+            pilots,
+            self._values_per_slice() * self.dtype.itemsize,
         )
 
     def planned(self, output: Path) -> Task | Volume:

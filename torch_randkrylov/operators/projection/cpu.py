@@ -1,8 +1,8 @@
 """Runs the Numba kernels on torch's number of threads.
 
 A projection is split by rays and its adjoint by slabs, so no two threads write to one place.
-Plain threads are safe under fork and under concurrent
-calls, which Numba's own threading layers are not.
+Plain threads are safe under fork and under concurrent calls at once, which of Numba's own
+threading layers only the optional TBB is.
 """
 
 import functools

@@ -8,8 +8,9 @@ from torch.utils._pytree import tree_leaves
 
 import torch_randkrylov as rk
 from tests.support import METHODS, POLICIES, distance, randn
+from torch_randkrylov.core.modules import tensors_of, with_tensors
 from torch_randkrylov.krylov.process import KrylovProcess
-from torch_randkrylov.operators.base import products_of, tensors_of, with_tensors
+from torch_randkrylov.operators.products import products_of
 from torch_randkrylov.sketches.selection import sketch_sources
 from torch_randkrylov.sketches.srht import FoldedSRHT
 from torch_randkrylov.solver.stopping import checkpoints

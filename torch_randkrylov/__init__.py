@@ -7,6 +7,7 @@ __version__ = "0.1.0"
 
 _HOMES = {
     "blind.estimate": ["PSFEstimate", "estimate_psf"],
+    "core.warnings": ["AccuracyWarning"],
     "nn.plug_and_play": ["PlugAndPlay"],
     "nn.reconstruction": ["Reconstruction"],
     "operators.adapters": ["as_operator"],
@@ -22,7 +23,7 @@ _HOMES = {
     "sketches.matrices": ["GaussianSketch", "SparseSignSketch"],
     "sketches.srht": ["SRHT"],
     "solver.factorization": ["Factorization"],
-    "solver.result": ["AccuracyWarning", "Result", "StopReason"],
+    "solver.result": ["Result", "StopReason"],
     "solver.solve": ["arnoldi", "golub_kahan", "solve"],
     "tensorboard": ["TensorBoardLogger"],
 }
@@ -31,6 +32,7 @@ __all__ = sorted(_HOME_OF)
 
 if TYPE_CHECKING:
     from .blind.estimate import PSFEstimate, estimate_psf
+    from .core.warnings import AccuracyWarning
     from .nn.plug_and_play import PlugAndPlay
     from .nn.reconstruction import Reconstruction
     from .operators.adapters import as_operator
@@ -46,7 +48,7 @@ if TYPE_CHECKING:
     from .sketches.matrices import GaussianSketch, SparseSignSketch
     from .sketches.srht import SRHT
     from .solver.factorization import Factorization
-    from .solver.result import AccuracyWarning, Result, StopReason
+    from .solver.result import Result, StopReason
     from .solver.solve import arnoldi, golub_kahan, solve
     from .tensorboard import TensorBoardLogger
 else:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .sketches.base import generator_for
+from .core.random import generator_for
 
 
 def _grid(size: int) -> tuple[Tensor, Tensor]:

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._tensors import as_count
+from .core.checks import as_count
 from .solver.result import Progress, Result, StopReason
 
 _MOST_IMAGES = 4

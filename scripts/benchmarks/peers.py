@@ -29,7 +29,7 @@ def scipy_operator(A: rk.SparseOperator) -> Any:
 
 def on_host(A: rk.LinearOperator) -> Any:
     """Our own products as a SciPy operator, for peers that have no such blur."""
-    forward, adjoint = A._maps(torch.float32)
+    forward, adjoint = A.prepared_maps(torch.float32)
 
     def wrap(product: Any, shape: tuple[int, ...]) -> Any:
         device = next(A.buffers()).device

@@ -14,7 +14,7 @@ import torch
 import torch.distributed as dist
 
 import torch_randkrylov as rk
-from torch_randkrylov.operators.base import tensors_of
+from torch_randkrylov.core.modules import tensors_of
 from torch_randkrylov.operators.geometry import seismic_rays
 from torch_randkrylov.problems import layered_earth
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 import torch_randkrylov as rk
 from torch_randkrylov.krylov.process import KrylovProcess
-from torch_randkrylov.operators.base import products_of
+from torch_randkrylov.operators.products import products_of
 from torch_randkrylov.problems import add_noise, layered_earth
 from torch_randkrylov.regularization.projected import Projected
 
@@ -26,7 +26,7 @@ def ours(A: rk.LinearOperator, b: Tensor, lam: float, **options: object) -> Work
 
 def floor(A: rk.LinearOperator, b: Tensor) -> Work:
     def products() -> None:
-        forward, adjoint = A._maps(b.dtype)
+        forward, adjoint = A.prepared_maps(b.dtype)
         x = adjoint(b).contiguous()
         for _ in range(STEPS):
             forward(x), adjoint(b)

@@ -89,7 +89,7 @@ def test_a_separable_psf_gives_the_same_solve(image, kernel, boundary):
     psf = math.prod(torch.meshgrid(*[randn(k, seed=k) for k in kernel], indexing="ij"))
     A, x = rk.Blur(psf, image, boundary), randn(2, *image)
     with torch.no_grad():
-        forward, adjoint = A._maps(torch.float64)
+        forward, adjoint = A.prepared_maps(torch.float64)
         y = forward(x)
         wanted = scipy_blur(x[1].numpy(), psf.numpy()[None][(0,) * (len(kernel) - 2)], boundary)
         assert distance(y[1], wanted) < 1e-13

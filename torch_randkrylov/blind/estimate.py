@@ -7,7 +7,9 @@ import numpy as np
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._tensors import as_tensor, full_precision, require_finite, working_dtype
+from ..core.checks import require_finite
+from ..core.modes import full_precision
+from ..core.tensors import as_tensor, working_dtype
 from ..operators.psf import MODELS, written
 from ..spectra.whittle import Fit
 from .candidates import Candidate, distinct_angles, largest_size, of_all_sizes, streaks, valleys

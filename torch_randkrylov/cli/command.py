@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..core.memory import require_room
 from ..files.arrays import Wanted
 from ..files.checks import FileError
 from ..files.images import read_values
@@ -18,7 +19,6 @@ from ..files.picture import Picture
 from ..files.units import PixelSize
 from ..operators.base import LinearOperator
 from ..operators.geometry import Rays
-from ..solver.memory import require_room
 from ..solver.result import Result
 from .ranks import Ranks
 from .tracing import quicker_kind

@@ -8,23 +8,8 @@ import sys
 import threading
 from collections.abc import Sequence
 
+from .messages import describe, say
 from .parser import build_parser
-
-_EXPECTED = (ValueError, TypeError, OSError, MemoryError, FloatingPointError, NotImplementedError)
-
-
-def printable(text: str) -> str:
-    """Text that stays on one line, whatever characters a file name has."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
-
-
-def say(kind: str, message: str) -> None:
-    sys.stderr.write(f"randkrylov: {kind}: {printable(message)}\n")
-
-
-def describe(error: Exception) -> str:
-    is_known = isinstance(error, _EXPECTED) or type(error).__name__ == "RankError"
-    return str(error) if is_known and str(error) else f"{type(error).__name__}: {error}"
 
 
 def _joined(arguments: Sequence[str]) -> list[str]:

@@ -10,12 +10,13 @@ import warnings
 
 import torch
 
+from ..core.warnings import AccuracyWarning
 from ..files.checks import FileError, Note
 from ..files.output import write_result
-from ..solver.result import AccuracyWarning, Result
+from ..solver.result import Result
 from .command import Command, Task, Unchanged, Volume
 from .destinations import Destination, destinations, prepare
-from .main import describe, say
+from .messages import describe, say
 from .ranks import Ranks
 from .solving import tuned
 from .summary import Summary

@@ -16,7 +16,7 @@ from ..solver.result import Result
 from .command import Task
 from .destinations import Destination
 from .doubts import doubts, more_steps_would_help
-from .main import printable, say
+from .messages import printable, say
 
 _SOLVE_KEYS = ("lam", "iterations", "stop_reason", "residual", "noise_level", "relative_error")
 _SCAN_KEYS = ("slices", "offset", "pixel_size", "unit")

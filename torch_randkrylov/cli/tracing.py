@@ -3,9 +3,9 @@
 import numpy as np
 import torch
 
+from ..core.memory import available_memory
 from ..operators.projector import Projector
 from ..operators.rays import RayTracing
-from ..solver.memory import available_memory
 
 # Per slab that a ray crosses: the peak while the matrix is built and transposed.
 _BYTES = 44

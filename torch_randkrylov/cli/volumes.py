@@ -15,7 +15,7 @@ from ..files.volumes import writing_slices
 from ..solver.result import Result
 from .command import Command, Task, Volume
 from .destinations import Destination
-from .main import say
+from .messages import say
 from .solving import at_chosen_lam, solved
 from .summary import Summary, stop_reasons
 

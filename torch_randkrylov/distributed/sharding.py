@@ -9,10 +9,11 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from ..core.spaces import Space
+from ..core.tensors import Map
 from ..operators.adapters import as_operator
 from ..operators.base import LinearOperator, PreparedOperator
 from ..operators.geometry import rays_between
-from ..operators.products import Map, Space
 from ..operators.projector import Projector
 from ..operators.rays import RayTracing
 from .collectives import gathered, rank_and_size, reduced
@@ -60,7 +61,7 @@ def shard_angles(projector: Projector, *, group: Any = None) -> Projector:
     """A ``Projector`` of this rank's share of the angles; its data is ``b[own_rows(angles)]``."""
     if not isinstance(projector, Projector):
         raise TypeError(f"shard_angles takes a Projector, not {type(projector).__name__}")
-    return projector._of_angles(own_rows(projector.out_shape[0], group))
+    return projector.of_angles(own_rows(projector.out_shape[0], group))
 
 
 class ShardedSpace(Space):
@@ -102,17 +103,21 @@ class ShardedOperator(PreparedOperator):
     def batch_shape(self) -> tuple[int, ...]:
         return self.rows.batch_shape
 
-    def _is_shared(self) -> bool:
-        return self.rows._is_shared()
+    def is_shared_by_samples(self) -> bool:
+        return self.rows.is_shared_by_samples()
 
-    def _is_complex(self) -> bool:
-        return self.rows._is_complex()
+    def has_complex_values(self) -> bool:
+        return self.rows.has_complex_values()
 
-    def _spaces(self) -> tuple[Space, Space]:
+    def vector_spaces(self) -> tuple[Space, Space]:
         return self.domain, self.codomain
 
     def _prepare(self, dtype: torch.dtype) -> tuple[Map, Map]:
-        (forward, adjoint), image, domain = self.rows._maps(dtype), self.rows.in_shape, self.domain
+        (forward, adjoint), image, domain = (
+            self.rows.prepared_maps(dtype),
+            self.rows.in_shape,
+            self.domain,
+        )
         return (
             lambda x: forward(domain.whole(x).unflatten(-1, image)),
             lambda y: domain.total(adjoint(y).flatten(-len(image)))[..., domain.own],

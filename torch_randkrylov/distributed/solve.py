@@ -8,7 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import as_tensor, leading_shape
+from ..core.checks import leading_shape
+from ..core.tensors import as_tensor
 from ..operators.adapters import as_operator
 from ..operators.base import LinearOperator
 from ..regularization.rules import Optimal

@@ -14,10 +14,10 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from .._tensors import Shape, full_precision
+from ..core.modes import full_precision
+from ..core.tensors import Shape, inner
 from ..krylov.basis import Basis
-from ..operators.base import products_of
-from ..operators.products import Products, inner
+from ..operators.products import Products, products_of
 from .implicit import conjugate_gradients, warn_unless_converged
 from .objective import Conditions
 from .sources import OperatorSources, Totals

@@ -5,9 +5,8 @@ import warnings
 import torch
 from torch import Tensor
 
-from ..krylov.sketched import nonzero
-from ..operators.products import Map, inner
-from ..solver.result import AccuracyWarning
+from ..core.tensors import Map, inner, nonzero
+from ..core.warnings import AccuracyWarning
 
 _BLOCK = 8
 # A solve is trusted if its error is surely below the first, or its residual below the second.

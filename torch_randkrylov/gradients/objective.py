@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..operators.products import Map, Products, inner
+from ..core.tensors import Map, inner
+from ..operators.products import Products
 
 
 def _unchanged(vector: Tensor) -> Tensor:

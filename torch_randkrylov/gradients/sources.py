@@ -3,8 +3,10 @@
 import torch
 from torch import Tensor
 
-from .._tensors import Shape
-from ..operators.base import LinearOperator, PreparedOperator, products_of, tensors_of, with_tensors
+from ..core.modules import tensors_of, with_tensors
+from ..core.tensors import Shape
+from ..operators.base import LinearOperator, PreparedOperator
+from ..operators.products import products_of
 
 
 def _leaves_of(tensor: Tensor) -> list[Tensor]:

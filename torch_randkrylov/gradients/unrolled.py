@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..core.tensors import nonzero
 from ..krylov.basis import Basis
-from ..krylov.sketched import nonzero
 from ..operators.products import Products
 from ..solver.iterates import Iterates
 from .sources import Totals

@@ -7,7 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..operators.products import Products, Space
+from ..core.spaces import Space
+from ..core.tensors import nonzero
+from ..operators.products import Products
 from ..sketches.selection import SketchSource
 from .factors import (
     Factors,
@@ -18,7 +20,6 @@ from .factors import (
 )
 from .inspection import sound_vectors, vectors_before_breakdown, vectors_resolved, worst_drift
 from .side import PARTIAL_READINGS, Side
-from .sketched import nonzero
 
 POLICIES = ("adaptive", "sketched", "full", "none")
 

@@ -7,9 +7,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..operators.products import Map, Space
+from ..core.spaces import Space
+from ..core.tensors import Map, nonzero
 from .basis import Basis
-from .sketched import SketchQR, nonzero
+from .sketched import SketchQR
 
 # Readings that cover only this process's entries, and must be summed over all processes.
 PARTIAL_READINGS = ("checksum", "gram")

@@ -4,12 +4,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..core.tensors import nonzero
+
 _GROWTH = 32
-
-
-def nonzero(divisor: Tensor) -> Tensor:
-    """Replace zeros by ones, so that a zero vector stays zero when it is normalized."""
-    return divisor + (divisor == 0)
 
 
 class SketchQR:

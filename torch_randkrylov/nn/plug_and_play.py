@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from .._tensors import as_count
+from ..core.checks import as_count
 from .reconstruction import Reconstruction
 
 

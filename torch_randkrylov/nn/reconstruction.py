@@ -6,9 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._tensors import as_tensor, hold
+from ..core.checks import require_nonnegative
+from ..core.modules import hold
+from ..core.tensors import as_tensor
 from ..operators.adapters import as_operator, is_physics
-from ..regularization.rules import require_nonnegative
 from ..sketches.selection import sketch_sources
 from ..solver.plain import is_rule
 from ..solver.result import Result

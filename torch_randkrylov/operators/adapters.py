@@ -1,6 +1,5 @@
 """Matrices and other libraries' operators as ``LinearOperator``."""
 
-import math
 import sys
 from collections.abc import Sequence
 from typing import Any
@@ -10,20 +9,12 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from .._tensors import Shape, as_tensor, hold, leading_shape, require_finite
+from ..core.checks import leading_shape, require_finite
+from ..core.modules import hold
+from ..core.tensors import Map, as_tensor
 from .base import LinearOperator, PreparedOperator
-from .products import Map
+from .products import reshaping
 from .sparse import SparseOperator, matrix_shapes
-
-
-def _on_images(product: Map, source: Shape, target: Shape) -> Map:
-    """Let a map between ``(batch, length)`` rows take and return images."""
-
-    def apply(x: Tensor) -> Tensor:
-        image = product(x.reshape(-1, math.prod(source)))
-        return image.reshape(*x.shape[: -len(source)], *target)
-
-    return apply
 
 
 class DenseOperator(PreparedOperator):
@@ -39,10 +30,8 @@ class DenseOperator(PreparedOperator):
     def _prepare(self, dtype: torch.dtype) -> tuple[Map, Map]:
         matrix = self.matrix.to(dtype)
         return (
-            _on_images(lambda x: x @ matrix.T, self.in_shape, self.out_shape),
-            _on_images(
-                lambda y: (y.conj() @ matrix).conj_physical(), self.out_shape, self.in_shape
-            ),
+            reshaping(lambda x: x @ matrix.T, self.in_shape, self.out_shape),
+            reshaping(lambda y: (y.conj() @ matrix).conj_physical(), self.out_shape, self.in_shape),
         )
 
 
@@ -58,10 +47,10 @@ class _HostProduct(torch.autograd.Function):
             raise TypeError(
                 'this operator has no adjoint (rmatvec); give it one, or use method="gmres"'
             ) from None
-        image = torch.from_numpy(np.stack(rows))
-        if image.is_complex() and not x.is_complex():
+        mapped = torch.from_numpy(np.stack(rows))
+        if mapped.is_complex() and not x.is_complex():
             raise TypeError("the operator returned complex values; pass complex data")
-        return image.to(x)
+        return mapped.to(x)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
@@ -79,14 +68,14 @@ class HostOperator(PreparedOperator):
         super().__init__(*matrix_shapes(wrapped.shape, in_shape, out_shape))
         self.wrapped = wrapped
 
-    def _is_complex(self) -> bool:
+    def has_complex_values(self) -> bool:
         return np.dtype(self.wrapped.dtype).kind == "c"
 
     def _prepare(self, dtype: torch.dtype) -> tuple[Map, Map]:
         shapes = self.in_shape, self.out_shape
         return (
-            _on_images(lambda x: _HostProduct.apply(x, self.wrapped, False), *shapes),
-            _on_images(lambda y: _HostProduct.apply(y, self.wrapped, True), *shapes[::-1]),
+            reshaping(lambda x: _HostProduct.apply(x, self.wrapped, False), *shapes),
+            reshaping(lambda y: _HostProduct.apply(y, self.wrapped, True), *shapes[::-1]),
         )
 
 

@@ -1,27 +1,30 @@
-"""The base class of all operators."""
+"""The base class of all operators, and what its ``@`` and ``*`` build."""
 
-import contextlib
+import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Self, TypeVar
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from .._tensors import (
-    Shape,
-    as_shape,
-    as_tensor,
-    full_precision,
-    leading_shape,
-    never_compiled,
-    require_same_device,
-    working_dtype,
-)
-from .products import Convolution, Map, Products, Space
+from ..core.checks import as_shape, common_batch, leading_shape, require_finite, require_same_device
+from ..core.modes import full_precision, never_compiled
+from ..core.modules import hold, with_tensors
+from ..core.spaces import Space
+from ..core.tensors import Map, Shape, as_tensor, cast_like, working_dtype
 
-ModuleT = TypeVar("ModuleT", bound=nn.Module)
+# A longer first dimension of a 3-D image is taken for depth.
+_MOST_CHANNELS = 4
+
+
+class Convolution(NamedTuple):
+    """weights · (psf ∗ x) over the last ``dims`` dimensions; ``psf`` has a batch in front."""
+
+    psf: Tensor
+    dims: int
+    weights: Tensor | None = None
 
 
 class LinearOperator(nn.Module):
@@ -61,28 +64,24 @@ class LinearOperator(nn.Module):
             recordable = with_tensors(self, lambda t: t.clone() if t.is_inference() else t)
             shape = (math.prod(batch), *self.in_shape)
             x = torch.zeros(shape, dtype=y.dtype, device=y.device, requires_grad=True)
-            image = recordable.forward(x)
-            if not image.requires_grad:
+            mapped = recordable.forward(x)
+            if not mapped.requires_grad:
                 raise TypeError(
                     f"autograd cannot differentiate {type(self).__name__}.forward; define "
                     'adjoint(y) as well, or use method="gmres", which needs none'
                 )
-            cotangent = (y.clone() if y.is_inference() else y).reshape(image.shape)
-            (result,) = torch.autograd.grad(image, x, cotangent, create_graph=differentiable)
+            cotangent = (y.clone() if y.is_inference() else y).reshape(mapped.shape)
+            (result,) = torch.autograd.grad(mapped, x, cotangent, create_graph=differentiable)
         return result.reshape(*batch, *self.in_shape)
 
     def __matmul__(self, inner: "LinearOperator") -> "LinearOperator":
         """``A @ B`` applies B, then A."""
-        from .algebra import Composed
-
         if not isinstance(inner, LinearOperator):
             raise TypeError("@ composes two operators; to apply one, call it: A(x)")
         return Composed(self, inner)
 
     def __mul__(self, factor: complex | Tensor) -> "LinearOperator":
         """``c * A`` multiplies the output by a number, or entry by entry by a tensor."""
-        from .algebra import Scaled
-
         return Scaled(self, factor)
 
     __rmul__ = __mul__
@@ -90,38 +89,52 @@ class LinearOperator(nn.Module):
     def extra_repr(self) -> str:
         return f"in_shape={self.in_shape}, out_shape={self.out_shape}"
 
-    def _maps(self, dtype: torch.dtype) -> tuple[Map, Map]:
+    # What solvers ask of an operator. Every default is safe; a better answer saves time.
+
+    def prepared_maps(self, dtype: torch.dtype) -> tuple[Map, Map]:
         """Both products, with whatever they can share over a solve worked out once."""
         return self, self.adjoint
 
-    def _is_shared(self) -> bool:
+    def is_shared_by_samples(self) -> bool:
+        """Is it one map for all samples, so that finished ones can be left out of a product?"""
         # A user's operator may hold one set of parameters per sample without saying so.
         return False
 
-    def _is_complex(self) -> bool:
+    def has_complex_values(self) -> bool:
+        """Does it make real data complex?"""
         # A complex buffer, such as a spectrum, says nothing about a user's operator.
         return False
 
-    def _spaces(self) -> tuple[Space, Space]:
+    def vector_spaces(self) -> tuple[Space, Space]:
+        """The spaces of the image and of the data."""
         return Space(self.in_shape), Space(self.out_shape)
 
-    def _singular_value_sample(self) -> Tensor | None:
+    def singular_value_sample(self) -> Tensor | None:
         """Values that are distributed as the singular values are, where that is cheap to know."""
         return None
 
-    def _convolution(self) -> Convolution | None:
+    def output_support(self) -> Tensor | None:
+        """True where the output can be nonzero; it broadcasts. With None a product finds out."""
+        return None
+
+    def as_convolution(self) -> Convolution | None:
         """For a blur, its PSFs and the weights on its output, if any."""
         return None
 
-    def _own_tensors(self) -> Iterator[Tensor]:
-        return itertools.chain(self.parameters(recurse=False), self.buffers(recurse=False))
+    def count_spatial_dims(self) -> int:
+        """How many of the image's last dimensions are space; the others are channels."""
+        dims = len(self.in_shape)
+        return dims - (dims > 3 or (dims == 3 and self.in_shape[0] <= _MOST_CHANNELS))
 
-    def _check_device(self, tensor: Tensor, name: str) -> None:
+    def require_device_of(self, tensor: Tensor, name: str) -> None:
         for part in self.modules():
             held = part._own_tensors() if isinstance(part, LinearOperator) else part.parameters()
             for own in held:
                 if own.ndim:
                     require_same_device(tensor, name, own.device, "the operator")
+
+    def _own_tensors(self) -> Iterator[Tensor]:
+        return itertools.chain(self.parameters(recurse=False), self.buffers(recurse=False))
 
 
 class PreparedOperator(LinearOperator):
@@ -149,13 +162,13 @@ class PreparedOperator(LinearOperator):
     def _is_intercepted(self) -> bool:
         return bool(self._forward_hooks or self._forward_pre_hooks) or self._is_customized()
 
-    def _maps(self, dtype: torch.dtype) -> tuple[Map, Map]:
-        return super()._maps(dtype) if self._is_intercepted() else self._prepare(dtype)
+    def prepared_maps(self, dtype: torch.dtype) -> tuple[Map, Map]:
+        return super().prepared_maps(dtype) if self._is_intercepted() else self._prepare(dtype)
 
-    def _is_shared(self) -> bool:
+    def is_shared_by_samples(self) -> bool:
         return not self.batch_shape and not self._is_customized()
 
-    def _is_complex(self) -> bool:
+    def has_complex_values(self) -> bool:
         return any(tensor.is_complex() for tensor in self._own_tensors())
 
     def _checked(self, value: Any, adjoint: bool) -> Tensor:
@@ -163,95 +176,87 @@ class PreparedOperator(LinearOperator):
         tensor = as_tensor(value, name)
         batch = leading_shape(tensor, getattr(self, side), name, f"the operator's {side}")
         common_batch(batch, self.batch_shape, name)
-        self._check_device(tensor, name)
-        dtype = working_dtype(tensor.dtype, self._is_complex())
+        self.require_device_of(tensor, name)
+        dtype = working_dtype(tensor.dtype, self.has_complex_values())
         with full_precision(tensor.device):
             return self._prepare(dtype)[adjoint](tensor.to(dtype))
 
 
-class UnlistedTensorsOperator(PreparedOperator):
-    """Its large constants follow ``.to()`` without being buffers.
+class Combination(PreparedOperator):
+    """An operator made of others."""
 
-    DistributedDataParallel would broadcast buffers at each step.
-    """
+    def __init__(self, parts: list[LinearOperator], in_shape: Shape, out_shape: Shape) -> None:
+        super().__init__(in_shape, out_shape)
+        self.parts: Any = nn.ModuleList(parts)
 
-    _unlisted: tuple[str, ...]
+    @property
+    def batch_shape(self) -> Shape:
+        shapes = (part.batch_shape for part in self.parts)
+        return functools.reduce(lambda a, b: common_batch(a, b, "an operator"), shapes)
 
-    @contextlib.contextmanager
-    def _as_buffers(self, names: tuple[str, ...]) -> Iterator[None]:
-        """Let ``nn.Module`` move, save or load these tensors."""
-        own = [name for name in names if name in vars(self)]
-        self._buffers = {**self._buffers, **{name: vars(self).pop(name) for name in own}}
-        try:
-            yield
-        finally:
-            vars(self).update({name: self._buffers.pop(name) for name in own})
+    def is_shared_by_samples(self) -> bool:
+        return super().is_shared_by_samples() and all(
+            part.is_shared_by_samples() for part in self.parts
+        )
 
-    def _apply(self, *args: Any, **kwargs: Any) -> Self:
-        with self._as_buffers(self._unlisted):
-            return super()._apply(*args, **kwargs)
+    def has_complex_values(self) -> bool:
+        return super().has_complex_values() or any(part.has_complex_values() for part in self.parts)
 
-    def _own_tensors(self) -> Iterator[Tensor]:
-        return tensors_of(self)
+    def _part_maps(self, dtype: torch.dtype) -> list[tuple[Map, Map]]:
+        return [part.prepared_maps(dtype) for part in self.parts]
 
 
-def common_batch(batch: Shape, other: Shape, name: str) -> Shape:
-    if not other or other == batch:
-        return batch
-    sizes = list(itertools.zip_longest(batch[::-1], other[::-1], fillvalue=1))[::-1]
-    if any(a != b and 1 not in (a, b) for a, b in sizes):
-        raise ValueError(f"{name} has batch shape {batch}, which does not match the batch {other}")
-    return tuple(b if a == 1 else a for a, b in sizes)
+class Scaled(Combination):
+    """``factor * A(x)``. The factor broadcasts against the output; more dimensions are a batch."""
+
+    factor: Tensor
+
+    def __init__(self, operator: LinearOperator, factor: Any) -> None:
+        super().__init__([operator], operator.in_shape, operator.out_shape)
+        factor = as_tensor(factor, "factor")
+        require_finite(factor, "factor")
+        trailing = tuple(factor.shape[-len(self.out_shape) :])
+        if any(k not in (1, n) for k, n in zip(trailing[::-1], self.out_shape[::-1], strict=False)):
+            raise ValueError(f"shape {trailing} does not broadcast to the output {self.out_shape}")
+        hold(self, "factor", factor)
+
+    @property
+    def batch_shape(self) -> Shape:
+        own = tuple(self.factor.shape[: -len(self.out_shape)])
+        return common_batch(own, super().batch_shape, "the factor")
+
+    def vector_spaces(self) -> tuple[Space, Space]:
+        return self.parts[0].vector_spaces()
+
+    def count_spatial_dims(self) -> int:
+        return self.parts[0].count_spatial_dims()
+
+    def output_support(self) -> Tensor | None:
+        support = self.parts[0].output_support()
+        return None if support is None else support & (self.factor != 0)
+
+    def as_convolution(self) -> Convolution | None:
+        if (blur := self.parts[0].as_convolution()) is None:
+            return None
+        weights = self.factor if blur.weights is None else self.factor * blur.weights
+        return blur._replace(weights=weights)
+
+    def _prepare(self, dtype: torch.dtype) -> tuple[Map, Map]:
+        [(forward, adjoint)], factor = self._part_maps(dtype), cast_like(self.factor, dtype)
+        return (lambda x: factor * forward(x)), (lambda y: adjoint(factor.conj() * y))
 
 
-def products_of(operator: LinearOperator, batch: Shape, dtype: torch.dtype) -> Products:
-    """Make ``operator`` ready for a flattened batch of the given shape."""
+class Composed(Combination):
+    """``outer(inner(x))``."""
 
-    def flat(product: Map, source: Shape, target: Shape, name: str) -> Map:
-        def apply(vectors: Tensor) -> Tensor:
-            leading = batch if operator.batch_shape else (len(vectors),)
-            image = product(vectors.reshape(*leading, *source))
-            if image.shape != (*leading, *target):
-                raise ValueError(
-                    f"{type(operator).__name__}.{name} turned shape {(*leading, *source)} into "
-                    f"{tuple(image.shape)}, but its declared shapes require {(*leading, *target)}"
-                )
-            if image.is_complex() and not dtype.is_complex:
-                raise TypeError("the operator returned complex values; pass complex data")
-            return image.reshape(len(vectors), *target).to(dtype)
+    def __init__(self, outer: LinearOperator, inner: LinearOperator) -> None:
+        if inner.out_shape != outer.in_shape:
+            raise ValueError(
+                f"the inner operator returns shape {inner.out_shape} "
+                f"but the outer one takes {outer.in_shape}"
+            )
+        super().__init__([outer, inner], inner.in_shape, outer.out_shape)
 
-        return apply
-
-    forward, adjoint = operator._maps(dtype)
-    return Products(
-        flat(forward, operator.in_shape, operator.out_shape, "forward"),
-        flat(adjoint, operator.out_shape, operator.in_shape, "adjoint"),
-        *operator._spaces(),
-        shared=operator._is_shared(),
-    )
-
-
-def tensors_of(module: nn.Module) -> Iterator[Tensor]:
-    """Parameters, buffers and plain tensor attributes, of submodules too."""
-    for part in module.modules():
-        for table in (part._parameters, part._buffers, vars(part)):
-            yield from (value for value in table.values() if isinstance(value, Tensor))
-
-
-def with_tensors(module: ModuleT, replace: Callable[[Tensor], Tensor]) -> ModuleT:
-    """A twin of ``module`` with its tensors replaced; the module itself if none changes."""
-    if all(replace(tensor) is tensor for tensor in tensors_of(module)):
-        return module
-
-    def swapped(table: dict[str, Any]) -> dict[str, Any]:
-        return {k: replace(v) if isinstance(v, Tensor) else v for k, v in table.items()}
-
-    twin = object.__new__(type(module))
-    vars(twin).update(swapped(vars(module)))
-    twin._parameters = swapped(module._parameters)
-    twin._buffers = swapped(module._buffers)
-    twin._modules = {
-        name: None if child is None else with_tensors(child, replace)
-        for name, child in module._modules.items()
-    }
-    return twin
+    def _prepare(self, dtype: torch.dtype) -> tuple[Map, Map]:
+        (outer, outer_adjoint), (inner, inner_adjoint) = self._part_maps(dtype)
+        return (lambda x: outer(inner(x))), (lambda y: inner_adjoint(outer_adjoint(y)))

@@ -8,21 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import (
-    Shape,
-    as_shape,
-    as_tensor,
-    cast_like,
-    has_values,
-    hold,
-    require_choice,
-    require_finite,
-    working_dtype,
-)
-from .base import PreparedOperator
+from ..core.checks import as_shape, require_choice, require_finite
+from ..core.modules import hold
+from ..core.tensors import Map, Shape, as_tensor, cast_like, has_values, working_dtype
+from .base import Convolution, PreparedOperator
 from .boundaries import BOUNDARIES
 from .convolution import FourierConvolution
-from .products import Convolution, Map
 from .separable import SeparableConvolution, separate
 
 
@@ -78,29 +69,36 @@ class Blur(PreparedOperator):
         is_volume = len(self.in_shape) == 3 and self.psf.ndim > 2 and self.psf.shape[-3] > 1
         return self.in_shape if is_volume else self.in_shape[-2:]
 
-    def _convolution(self) -> Convolution | None:
+    def count_spatial_dims(self) -> int:
+        return len(self._blurred_shape())
+
+    def as_convolution(self) -> Convolution | None:
         if self._is_intercepted():
             return None
         kernel = self.psf.shape[-len(self._blurred_shape()) :]
         return Convolution(self.psf.reshape(*self.batch_shape, *kernel), len(kernel))
 
-    def _singular_value_sample(self) -> Tensor | None:
+    def singular_value_sample(self) -> Tensor | None:
         # Once the border hardly matters, they are distributed as the PSF's spectrum is.
         image = self._blurred_shape()
         kernel = self.psf.shape[-len(image) :]
         pairs = list(zip(image, kernel, strict=True))
-        if not self._is_shared() or math.prod(image) < 256**2 or any(n < 6 * k for n, k in pairs):
+        if (
+            not self.is_shared_by_samples()
+            or math.prod(image) < 256**2
+            or any(n < 6 * k for n, k in pairs)
+        ):
             return None
         grid = [min(n, max(256 if len(image) == 2 else 64, 6 * k)) for n, k in pairs]
         psf = self.psf.detach().to(working_dtype(self.psf.dtype))
         return (torch.fft.fftn if psf.is_complex() else torch.fft.rfftn)(psf, s=grid).abs()
 
-    def _maps(self, dtype: torch.dtype) -> tuple[Map, Map]:
+    def prepared_maps(self, dtype: torch.dtype) -> tuple[Map, Map]:
         image = self._blurred_shape()
         # Many small matrix products beat the FFT only on a CPU, and only for larger images.
         suits = self.psf.is_cpu and has_values(self.psf) and math.prod(image) >= 200**2
         if not suits or dtype.is_complex or self.batch_shape or self._is_intercepted():
-            return super()._maps(dtype)
+            return super().prepared_maps(dtype)
         kernels = separate(cast_like(self.psf, dtype).reshape(self.psf.shape[-len(image) :]))
         if kernels is None:
             return self._prepare(dtype)

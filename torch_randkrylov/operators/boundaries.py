@@ -6,7 +6,7 @@ from types import EllipsisType
 import torch
 from torch import Tensor
 
-from .._tensors import Shape
+from ..core.tensors import Shape
 
 BOUNDARIES = ("zero", "circular", "replicate", "reflect", "symmetric", "valid")
 

@@ -4,7 +4,7 @@ import scipy.fft
 import torch
 from torch import Tensor
 
-from .._tensors import Shape
+from ..core.tensors import Shape
 from .boundaries import Canvas, window
 
 

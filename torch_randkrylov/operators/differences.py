@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._tensors import as_shape
+from ..core.checks import as_shape
+from ..core.tensors import Map
 from .base import PreparedOperator
-from .products import Map
 
 
 class Gradient(PreparedOperator):

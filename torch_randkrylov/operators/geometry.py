@@ -9,7 +9,8 @@ import scipy.special
 import torch
 from torch import Tensor
 
-from .._tensors import Shape, as_count, as_shape, as_tensor, require_finite
+from ..core.checks import as_count, as_shape, require_finite
+from ..core.tensors import Shape, as_tensor
 
 # A sine or cosine under this is a right angle that was rounded on its way from radians.
 _ROUNDING = 1e-13

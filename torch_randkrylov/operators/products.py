@@ -1,46 +1,14 @@
-"""What a solver needs of an operator: its two products and the spaces they join."""
+"""An operator's two products on a flat batch."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._tensors import Shape
-
-Map = Callable[[Tensor], Tensor]
-
-_SUM_BLOCK = 4096
-
-
-class Space:
-    """Vectors of one shape, held whole by this process. A subclass spreads them over ranks."""
-
-    def __init__(self, shape: Shape) -> None:
-        self.shape = shape
-        self.length = math.prod(shape)
-        self.dimension = self.longest_part = self.length
-        self.offset = 0
-
-    def total(self, partial: Tensor) -> Tensor:
-        """Add up a quantity over all parts of the vector."""
-        return partial
-
-    def largest(self, partial: Tensor) -> Tensor:
-        return partial
-
-    def norm(self, vectors: Tensor) -> Tensor:
-        """The norm of each row of ``(batch, length)``."""
-        # Summed in blocks: one long float32 sum is off by 1e-5, which costs orthogonality.
-        split = self.length - self.length % _SUM_BLOCK
-        if split <= _SUM_BLOCK:
-            return torch.linalg.vector_norm(vectors, dim=1)
-        blocks = torch.linalg.vector_norm(vectors[:, :split].unflatten(1, (-1, _SUM_BLOCK)), dim=2)
-        if split < self.length:
-            blocks = torch.cat([blocks, vectors[:, split:].abs()], dim=1)
-        return torch.linalg.vector_norm(blocks, dim=1)
+from ..core.spaces import Space
+from ..core.tensors import Map, Shape
+from .base import LinearOperator
 
 
 @dataclass(frozen=True)
@@ -75,14 +43,38 @@ class Products:
         return wanted.new_zeros(len(vectors), *wanted.shape[1:]).index_copy_(0, rows, wanted)
 
 
-class Convolution(NamedTuple):
-    """weights · (psf ∗ x) over the last ``dims`` dimensions; ``psf`` has a batch in front."""
+def products_of(operator: LinearOperator, batch: Shape, dtype: torch.dtype) -> Products:
+    """Make ``operator`` ready for a flattened batch of the given shape."""
 
-    psf: Tensor
-    dims: int
-    weights: Tensor | None = None
+    def flat(product: Map, source: Shape, target: Shape, name: str) -> Map:
+        def apply(vectors: Tensor) -> Tensor:
+            leading = batch if operator.batch_shape else (len(vectors),)
+            mapped = product(vectors.reshape(*leading, *source))
+            if mapped.shape != (*leading, *target):
+                raise ValueError(
+                    f"{type(operator).__name__}.{name} turned shape {(*leading, *source)} into "
+                    f"{tuple(mapped.shape)}, but its declared shapes require {(*leading, *target)}"
+                )
+            if mapped.is_complex() and not dtype.is_complex:
+                raise TypeError("the operator returned complex values; pass complex data")
+            return mapped.reshape(len(vectors), *target).to(dtype)
+
+        return apply
+
+    forward, adjoint = operator.prepared_maps(dtype)
+    return Products(
+        flat(forward, operator.in_shape, operator.out_shape, "forward"),
+        flat(adjoint, operator.out_shape, operator.in_shape, "adjoint"),
+        *operator.vector_spaces(),
+        shared=operator.is_shared_by_samples(),
+    )
 
 
-def inner(left: Tensor, right: Tensor) -> Tensor:
-    """The real part of each sample's inner product."""
-    return (left.flatten(1).conj() * right.flatten(1)).real.sum(1)
+def reshaping(product: Map, source: Shape, target: Shape) -> Map:
+    """Let a map between ``(batch, length)`` rows take and return these shapes."""
+
+    def apply(x: Tensor) -> Tensor:
+        rows = product(x.reshape(-1, math.prod(source)))
+        return rows.reshape(*x.shape[: -len(source)], *target)
+
+    return apply

@@ -11,10 +11,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._tensors import Shape, as_shape, has_values
-from .base import PreparedOperator, UnlistedTensorsOperator
+from ..core.checks import as_shape
+from ..core.tensors import Map, Shape, has_values
+from .base import PreparedOperator
 from .geometry import Rays, as_grid, detector_positions, fan_rays, rays_between
-from .products import Map
 from .projection import portable
 from .projection.walks import (
     MARGIN,
@@ -28,6 +28,7 @@ from .projection.walks import (
     walks_of,
 )
 from .scanners import Scanners, warn_of_radians
+from .unlisted import UnlistedTensorsOperator
 
 _Rows = Callable[[Tensor, bool], Tensor]
 
@@ -114,7 +115,7 @@ class Projector(Scanners, UnlistedTensorsOperator):
         lengths = np.hypot(sum(distances), detector_positions(panel[1], pitches[1], offset))
         return ConeProjector(volume, fan, heights, lengths)
 
-    def _of_angles(self, own: slice) -> Self:
+    def of_angles(self, own: slice) -> Self:
         """The operator of a range of the output's first dimension."""
         part = copy.copy(self)
         part.walks = self.walks[own].clone()

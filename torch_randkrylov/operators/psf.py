@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import as_count, as_tensor
+from ..core.checks import as_count
+from ..core.tensors import as_tensor
 
 _SUBPIXELS = 8
 

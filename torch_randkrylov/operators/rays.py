@@ -9,7 +9,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from .._tensors import Shape
+from ..core.tensors import Shape
 from .geometry import Rays, as_grid, in_slabs, rays_between
 from .scanners import Scanners
 from .sparse import SparseOperator

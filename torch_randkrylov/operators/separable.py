@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import Shape
+from ..core.tensors import Shape
 from .boundaries import source_of
 
 _TILE = 64

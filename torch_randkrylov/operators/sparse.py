@@ -11,9 +11,10 @@ import scipy.sparse
 import torch
 from torch import Tensor, nn
 
-from .._tensors import Shape, as_shape, as_tensor, has_values, require_finite
-from .base import UnlistedTensorsOperator
-from .products import Map
+from ..core.checks import as_shape, require_finite
+from ..core.tensors import Map, Shape, as_tensor, has_values
+from .products import reshaping
+from .unlisted import UnlistedTensorsOperator
 
 _SPOT_CHECKS = 256
 _SAVED = ("row_starts", "columns", "values", "matrix")
@@ -155,7 +156,7 @@ class SparseOperator(UnlistedTensorsOperator):
                 f"values has shape {tuple(values.shape)} but the matrix stores "
                 f"{len(self.columns)} entries"
             )
-        self._check_device(values, "values")
+        self.require_device_of(values, "values")
         require_finite(values, "values")
         twin = copy.copy(self)
         twin._parameters = {}
@@ -226,15 +227,11 @@ class SparseOperator(UnlistedTensorsOperator):
         pair = self._matrices(values, dtype)
         learned = values.to(dtype) if values.requires_grad else None
 
-        def product(source: Shape, target: Shape, adjoint: bool) -> Map:
-            def apply(x: Tensor) -> Tensor:
-                image = _Product.apply(x.reshape(-1, math.prod(source)), learned, pair, adjoint)
-                return image.reshape(*x.shape[: -len(source)], *target)
-
-            return apply
-
         shapes = self.in_shape, self.out_shape
-        return product(*shapes, adjoint=False), product(*shapes[::-1], adjoint=True)
+        return (
+            reshaping(lambda x: _Product.apply(x, learned, pair, False), *shapes),
+            reshaping(lambda y: _Product.apply(y, learned, pair, True), *shapes[::-1]),
+        )
 
 
 def _check_pattern(starts: Tensor, columns: Tensor, width: int) -> None:

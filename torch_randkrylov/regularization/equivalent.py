@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..krylov.sketched import nonzero
+from ..core.tensors import nonzero
 from ..operators.algebra import Identity
 from ..operators.differences import Gradient
 from ..operators.products import Products

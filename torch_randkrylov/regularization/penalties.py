@@ -4,15 +4,13 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from .._tensors import as_count, require_choice
+from ..core.checks import as_count, require_choice
 from ..operators.adapters import as_operator
-from ..operators.algebra import Identity, Scaled
+from ..operators.algebra import Identity
 from ..operators.base import LinearOperator
-from ..operators.blur import Blur
 from ..operators.differences import Gradient, Laplacian
 
 _NAMES = ("identity", "gradient", "laplacian", "tv", "l1")
-_MOST_CHANNELS = 4
 
 
 @dataclass(frozen=True)
@@ -52,16 +50,7 @@ class Penalty:
         return self.p == 2 and isinstance(self.operator, Identity)
 
 
-def _spatial_dims(A: LinearOperator) -> int:
-    while isinstance(A, Scaled):
-        A = A.parts[0]
-    if isinstance(A, Blur):
-        return len(A._blurred_shape())
-    has_channels = len(A.in_shape) > 3 or (len(A.in_shape) == 3 and A.in_shape[0] <= _MOST_CHANNELS)
-    return len(A.in_shape) - has_channels
-
-
-def _on_images(thing: Any, A: LinearOperator) -> LinearOperator:
+def _as_operator_on(thing: Any, A: LinearOperator) -> LinearOperator:
     if not isinstance(thing, LinearOperator):
         return as_operator(thing, in_shape=A.in_shape)
     if thing.in_shape != A.in_shape:
@@ -78,13 +67,15 @@ def resolve_penalty(penalty: Any, A: LinearOperator) -> Penalty:
         if name == "identity":
             return Penalty(Identity(shape))
         if name in ("gradient", "laplacian"):
-            return Penalty((Gradient if name == "gradient" else Laplacian)(shape, _spatial_dims(A)))
-        penalty = TotalVariation(_spatial_dims(A)) if name == "tv" else Sparsity()
+            return Penalty(
+                (Gradient if name == "gradient" else Laplacian)(shape, A.count_spatial_dims())
+            )
+        penalty = TotalVariation(A.count_spatial_dims()) if name == "tv" else Sparsity()
     if isinstance(penalty, TotalVariation):
         return Penalty(Gradient(shape, penalty.dims), 1.0, 1 + len(shape) - penalty.dims)
     if isinstance(penalty, Sparsity):
         transform = (
-            Identity(shape) if penalty.transform is None else _on_images(penalty.transform, A)
+            Identity(shape) if penalty.transform is None else _as_operator_on(penalty.transform, A)
         )
         return Penalty(transform, penalty.p)
-    return Penalty(_on_images(penalty, A))
+    return Penalty(_as_operator_on(penalty, A))

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..core.random import generator_for, random_signs
 from ..krylov.process import KrylovProcess
 from ..operators.products import Products
-from ..sketches.base import generator_for, random_signs
 
 _BINS = 1024
 

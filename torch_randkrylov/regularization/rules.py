@@ -3,23 +3,16 @@
 import math
 import numbers
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._tensors import as_tensor
+from ..core.checks import require_nonnegative
 from .projected import Projected
 from .search import last_crossing, minimize
 
 # Searches span these multiples of the projected problem's largest singular value.
 SMALLEST, LARGEST = 1e-10, 1e4
-
-
-def require_nonnegative(value: Any, name: str) -> None:
-    tensor = as_tensor(value, name).detach()
-    if tensor.is_complex() or not (tensor.isfinite() & (tensor >= 0)).all():
-        raise ValueError(f"{name} must be real, finite and not negative, but is {value}")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from .._tensors import as_count, as_tensor, leading_shape, require_same_device, working_dtype
+from ..core.checks import as_count, leading_shape, require_same_device
+from ..core.tensors import as_tensor, working_dtype
 
 
 class Sketch(nn.Module):
@@ -30,12 +31,3 @@ class Sketch(nn.Module):
 
     def _sketch_real(self, v: Tensor) -> Tensor:
         raise NotImplementedError
-
-
-def generator_for(seed: int) -> torch.Generator:
-    return torch.Generator().manual_seed(as_count(seed, "seed", least=0))
-
-
-def random_signs(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
-    bits = torch.randint(2, shape, generator=generator, dtype=torch.int8, device="cpu")
-    return bits.mul_(2).sub_(1).to(torch.get_default_dtype())

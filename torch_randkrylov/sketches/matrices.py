@@ -5,8 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from .._tensors import as_count
-from .base import Sketch, generator_for, random_signs
+from ..core.checks import as_count
+from ..core.random import generator_for, random_signs
+from .base import Sketch
 
 _LARGEST_GAUSSIAN = 1 << 30
 

@@ -11,8 +11,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from .._tensors import as_count, require_choice
-from ..operators.products import Space
+from ..core.checks import as_count, require_choice
+from ..core.spaces import Space
 from .base import Sketch
 from .matrices import GaussianSketch, SparseSignSketch
 from .srht import SRHT, FoldedSRHT

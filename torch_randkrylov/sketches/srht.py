@@ -7,8 +7,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._tensors import require_choice
-from .base import Sketch, generator_for, random_signs
+from ..core.checks import require_choice
+from ..core.random import generator_for, random_signs
+from .base import Sketch
 
 _FOLDED_LENGTH = 4096
 

@@ -7,13 +7,14 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..krylov.sketched import nonzero
-from ..operators.products import Products, Space
+from ..core.random import generator_for
+from ..core.spaces import Space
+from ..core.tensors import nonzero
+from ..operators.products import Products
 from ..regularization.automatic import Automatic, Sample
 from ..regularization.quadrature import KnownSpectrum, NoiseProbe
 from ..regularization.rules import Auto
 from ..regularization.spectral_noise import Noise, NoiseSpectrum
-from ..sketches.base import generator_for
 from .problem import Problem
 from .settings import Settings
 
@@ -34,7 +35,9 @@ def _support(problem: Problem, products: Products, seed: int) -> Tensor | None:
     is_zero = b == 0
     # Every rank takes part in each sum, also one that has no weights.
     support = is_zero.new_ones(1, b.shape[1]) if problem.support is None else problem.support
-    if total((is_zero & support).sum()[None]).item():
+    if (reached := problem.operator.output_support()) is not None:
+        support = support & (~is_zero | problem.data_rows(reached.to(b.device)))
+    elif total((is_zero & support).sum()[None]).item():
         # Drawn whole, so that it does not depend on how the image is sharded.
         image = torch.rand(1, domain.dimension, generator=generator_for(seed), device="cpu") + 0.5
         image = image[:, domain.offset : domain.offset + domain.length].to(b)
@@ -93,7 +96,7 @@ def _weighted_noise(
 def spectral_noise(problem: Problem) -> list[Noise | None]:
     """Each sample's noise as its spectrum shows it; None unless it is a real, blurred image."""
     b, batch, out_shape = problem.b.detach(), problem.layout.batch, problem.operator.out_shape
-    blur = problem.operator._convolution()
+    blur = problem.operator.as_convolution()
     if blur is None or b.is_complex() or not NoiseSpectrum.suits(shape := out_shape[-blur.dims :]):
         return [None] * len(b)
     kernel = tuple(blur.psf.shape[-blur.dims :])
@@ -127,7 +130,7 @@ def automatic_chooser(
         if (is_undersampled := measured < _UNDERSAMPLED * space.dimension).any():
             quietest[is_undersampled] = _quietest(b, support, space)[is_undersampled]
     white: NoiseProbe | KnownSpectrum
-    if not settings.arnoldi and (sample := problem.operator._singular_value_sample()) is not None:
+    if not settings.arnoldi and (sample := problem.operator.singular_value_sample()) is not None:
         white = KnownSpectrum(sample)
     else:
         white = NoiseProbe(products, problem.b, support, settings.seed)

@@ -6,9 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..krylov.sketched import nonzero
-from ..operators.base import LinearOperator, products_of, tensors_of
-from ..operators.products import inner
+from ..core.modules import tensors_of
+from ..core.tensors import inner, nonzero
+from ..operators.base import LinearOperator
+from ..operators.products import products_of
 from ..regularization.automatic import Automatic
 from ..regularization.choosers import Chooser, Fixed, MatchResidual
 from ..regularization.equivalent import NUDGE, least_lam
@@ -24,7 +25,7 @@ from .settings import Settings
 
 
 def _unwatched(problem: Problem) -> Observer:
-    return Observer(problem.layout, problem.operator._spaces()[0], None, None, 0)
+    return Observer(problem.layout, problem.operator.vector_spaces()[0], None, None, 0)
 
 
 def _residual(problem: Problem, x: Tensor) -> Tensor:
@@ -121,7 +122,7 @@ def solve_general(
     if settings.arnoldi:
         raise ValueError('a penalty or nonnegative=True needs the adjoint; use method="lsqr"')
     L, control = penalty.operator, control_of(lam, problem)
-    L._check_device(problem.b, "b")
+    L.require_device_of(problem.b, "b")
     is_quadratic = penalty.p == 2 and not nonnegative
     if is_quadratic and not is_rule(lam):
         return solve_stacked(problem, L, control, settings, observer)

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..core.warnings import AccuracyWarning
 from ..krylov.process import KrylovProcess
 from ..krylov.window import Window
 from ..operators.products import Products
@@ -16,7 +17,7 @@ from .iterates import Iterate, Iterates
 from .memory import streaming_window, window_size
 from .observer import Observer
 from .restart import directions_to_keep
-from .result import AccuracyWarning, Outcome, StopReason
+from .result import Outcome, StopReason
 from .settings import Settings
 from .stopping import ConvergenceTest, checkpoints
 

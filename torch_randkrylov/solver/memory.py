@@ -1,48 +1,15 @@
 """How much a solve's bases take, and whether they fit."""
 
-import contextlib
-import os
-from pathlib import Path
-
-import torch
 from torch import Tensor
 
+from ..core.memory import describe, require_room
 from ..operators.products import Products
 from ..regularization.choosers import Chooser, Fixed
 from .settings import Settings
 
 # Vectors beside the bases: the data, the result and the scratch of one product.
 _WORKSPACE = 6
-_NOT_WORTH_CHECKING = 1 << 26
 _SMALLEST_WINDOW = 6
-
-
-def describe(size: float) -> str:
-    return f"{size / 1e9:.1f} GB" if size >= 1e9 else f"{size / 1e6:.3g} MB"
-
-
-def available_memory(device: torch.device) -> float:
-    if device.type == "cuda":
-        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        return torch.cuda.mem_get_info(device)[0] + cached
-    limits = [float("inf")]
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with contextlib.suppress(OSError, IndexError):
-        limits.append(
-            1024 * int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0])
-        )
-    with contextlib.suppress(OSError, ValueError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limits)
-
-
-def require_room(size: float, device: torch.device, what: str, remedy: str) -> None:
-    if size > _NOT_WORTH_CHECKING and size > (free := available_memory(device)):
-        raise MemoryError(
-            f"{what} needs up to {describe(size)}, but {describe(free)} is free on {device}; "
-            + remedy
-        )
 
 
 def window_size(

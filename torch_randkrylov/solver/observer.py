@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..krylov.sketched import nonzero
-from ..operators.products import Space
+from ..core.spaces import Space
+from ..core.tensors import nonzero
 from .problem import Layout
 from .result import Progress
 

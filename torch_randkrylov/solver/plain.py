@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import require_choice
+from ..core.checks import require_choice
 from ..gradients.attach import attach_gradient
 from ..gradients.sources import OperatorSources
-from ..operators.algebra import Scaled, Stacked
-from ..operators.base import LinearOperator, products_of
-from ..operators.products import Products
+from ..operators.algebra import Stacked
+from ..operators.base import LinearOperator, Scaled
+from ..operators.products import Products, products_of
 from ..regularization import choosers
 from ..regularization.rules import Auto, Discrepancy, Optimal, WeightedGCV
 from .automatic import automatic_chooser
@@ -73,7 +73,7 @@ def wants_gradient(problem: Problem, *tensors: Tensor) -> bool:
 def _can_stream(problem: Problem, lam: Any, settings: Settings) -> bool:
     """The implicit mode with a given λ has no use for a basis, unless that could fill the space."""
     is_large = (
-        min(space.dimension for space in problem.operator._spaces()) > 100 * settings.max_iter
+        min(space.dimension for space in problem.operator.vector_spaces()) > 100 * settings.max_iter
     )
     is_default = settings.orthogonalize == "adaptive" and not (
         settings.arnoldi or settings.keep_basis

@@ -7,18 +7,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import (
-    Shape,
-    as_tensor,
+from ..core.checks import (
+    common_batch,
     leading_shape,
     require_finite,
+    require_nonnegative,
     require_same_device,
-    working_dtype,
 )
+from ..core.tensors import Shape, as_tensor, working_dtype
 from ..operators.adapters import as_operator, is_physics, physics_operator
-from ..operators.algebra import Scaled
-from ..operators.base import LinearOperator, common_batch, products_of
-from ..regularization.rules import require_nonnegative
+from ..operators.base import LinearOperator, Scaled
+from ..operators.products import products_of
 
 
 @dataclass(frozen=True)
@@ -60,6 +59,9 @@ class Problem:
     support: Tensor | None
     # The weighted data before the prior's share was taken off, if there is a prior.
     whole_data: Tensor | None = None
+
+    def data_rows(self, tensor: Tensor) -> Tensor:
+        return tensor.expand(self.layout.batch + self.operator.out_shape).reshape(self.b.shape)
 
     def image_rows(self, value: Any, name: str) -> Tensor:
         """A user's image as rows of x − prior."""
@@ -113,8 +115,8 @@ def prepare_problem(A: Any, b: Any, prior: Any, weights: Any) -> Problem:
     else:
         operator = as_operator(A)
     leading_shape(b, operator.out_shape, "b", "the operator's out_shape")
-    operator._check_device(b, "b")
-    b = b.to(working_dtype(b.dtype, operator._is_complex()))
+    operator.require_device_of(b, "b")
+    b = b.to(working_dtype(b.dtype, operator.has_complex_values()))
     mask = None
     if weights is not None:
         operator, b = _weighted(operator, b, weights)

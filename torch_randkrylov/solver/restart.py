@@ -5,7 +5,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..krylov.sketched import nonzero
+from ..core.tensors import nonzero
 from .iterates import Iterates
 
 _FACTORS = np.logspace(-3, 1, 13)

@@ -10,12 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import Shape
+from ..core.tensors import Shape
+from ..core.warnings import AccuracyWarning as AccuracyWarning
 from .factorization import Factorization, KeptBases
-
-
-class AccuracyWarning(UserWarning):
-    """A solution or a gradient was returned, but is not as accurate as it looks."""
 
 
 class StopReason(enum.Enum):

@@ -12,15 +12,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..core.memory import require_room
+from ..core.tensors import inner, nonzero
 from ..krylov.factors import identity, in_new_bases
-from ..krylov.sketched import nonzero
 from ..operators.algebra import Identity
 from ..operators.differences import Gradient
-from ..operators.products import Products, inner
+from ..operators.products import Products
 from ..regularization.choosers import Chooser, Fixed
 from ..regularization.penalties import Penalty
 from ..regularization.projected import Projected
-from .memory import require_room
 from .observer import Observer
 from .result import Outcome, StopReason
 from .settings import Settings

@@ -4,7 +4,7 @@ import math
 import numbers
 from dataclasses import dataclass
 
-from .._tensors import as_count, require_choice
+from ..core.checks import as_count, require_choice
 from ..krylov.process import POLICIES
 from ..regularization.projected import METHODS, form_of
 from ..sketches.selection import SketchSource

@@ -6,7 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import as_tensor, full_precision, never_compiled
+from ..core.modes import full_precision, never_compiled
+from ..core.tensors import as_tensor
 from ..regularization.penalties import resolve_penalty
 from ..regularization.rules import Auto, Discrepancy, Optimal
 from ..sketches.selection import sketch_sources
@@ -113,7 +114,7 @@ def solve(
         problem = prepare_problem(A, b, prior, weights)
         x_true = lam.x_true if x_true is None and isinstance(lam, Optimal) else x_true
         truth = None if x_true is None else problem.image_rows(x_true, "x_true")
-        domain, codomain = problem.operator._spaces()
+        domain, codomain = problem.operator.vector_spaces()
         if settings.arnoldi and (domain.dimension, domain.length) != (
             codomain.dimension,
             codomain.length,

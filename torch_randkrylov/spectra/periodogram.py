@@ -10,7 +10,7 @@ import scipy.fft
 import torch
 from torch import Tensor
 
-from .._tensors import Shape
+from ..core.tensors import Shape
 from ..operators.boundaries import window
 
 

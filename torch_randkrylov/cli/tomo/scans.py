@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...core.memory import require_room
 from ...files.checks import FileError
 from ...files.output import require_format_fits
 from ...files.picture import Picture
@@ -19,7 +20,7 @@ from ...files.volumes import holds_volumes, is_streamed
 from ...operators.base import LinearOperator
 from ...operators.projector import Projector
 from ...scans.truncation import chords, outer_disk
-from ...solver.memory import describe, require_room
+from ...solver.memory import describe
 from ..command import IMAGES_PER_SOLVE, Command, Task, Volume
 from . import geometry, symptoms
 from .inputs import Input
@@ -119,7 +120,7 @@ class ScanTasks:
         batch = self.sinograms.binned(range(count))
         b, weights = self._tensors(batch, own)
         return Task(
-            whole._of_angles(own).to(b.device),
+            whole.of_angles(own).to(b.device),
             b.transpose(0, 1),
             batch.values[count // 2],
             lambda x: self._picture(x[margin : margin + depth]),

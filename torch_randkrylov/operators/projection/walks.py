@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._tensors import Shape
+from ...core.tensors import Shape
 from ..geometry import Rays, in_slabs
 
 # A walk's numbers are 64-bit fixed point: float32 is too coarse for rays that graze a grid line,

@@ -1,0 +1,1 @@
+"""What every layer uses: tensors, spaces, checks and warnings."""

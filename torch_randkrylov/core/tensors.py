@@ -1,0 +1,49 @@
+"""Small helpers on tensors."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Shape = tuple[int, ...]
+Map = Callable[[Tensor], Tensor]
+
+
+def as_tensor(value: Any, name: str) -> Tensor:
+    """Return ``value`` as a real or complex tensor; integers get the default dtype."""
+    if not isinstance(value, Tensor):
+        array = np.asarray(value)
+        if array.dtype.kind not in "biufc":
+            raise TypeError(f"{name} must be a tensor or a numeric array, not {type(value)}")
+        # The copy also serves read-only, reversed and big-endian arrays.
+        value = torch.from_numpy(np.array(array, array.dtype.newbyteorder("="), order="C"))
+    if value.is_floating_point() or value.is_complex():
+        return value
+    return value.to(torch.get_default_dtype())
+
+
+def has_values(tensor: Tensor) -> bool:
+    """Fake and meta tensors carry a shape and a device, but nothing to read."""
+    return not (tensor.is_meta or hasattr(tensor, "fake_mode"))
+
+
+def working_dtype(dtype: torch.dtype, complex_valued: bool = False) -> torch.dtype:
+    """The precision of ``dtype``, raised to single at least, and complex if asked."""
+    return torch.promote_types(dtype, torch.complex64 if complex_valued else torch.float32)
+
+
+def cast_like(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    """Give ``tensor`` the precision of ``dtype`` while it stays real or complex."""
+    return tensor.to(dtype.to_complex() if tensor.is_complex() else dtype.to_real())
+
+
+def nonzero(divisor: Tensor) -> Tensor:
+    """Replace zeros by ones, so that a zero vector stays zero when it is normalized."""
+    return divisor + (divisor == 0)
+
+
+def inner(left: Tensor, right: Tensor) -> Tensor:
+    """The real part of each sample's inner product."""
+    return (left.flatten(1).conj() * right.flatten(1)).real.sum(1)

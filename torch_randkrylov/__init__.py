@@ -7,6 +7,7 @@ __version__ = "0.1.0"
 
 _HOMES = {
     "blind.estimate": ["PSFEstimate", "estimate_psf"],
+    "core.stops": ["StopReason"],
     "core.warnings": ["AccuracyWarning"],
     "nn.plug_and_play": ["PlugAndPlay"],
     "nn.reconstruction": ["Reconstruction"],
@@ -23,7 +24,7 @@ _HOMES = {
     "sketches.matrices": ["GaussianSketch", "SparseSignSketch"],
     "sketches.srht": ["SRHT"],
     "solver.factorization": ["Factorization"],
-    "solver.result": ["Result", "StopReason"],
+    "solver.result": ["Result"],
     "solver.solve": ["arnoldi", "golub_kahan", "solve"],
     "tensorboard": ["TensorBoardLogger"],
 }
@@ -32,6 +33,7 @@ __all__ = sorted(_HOME_OF)
 
 if TYPE_CHECKING:
     from .blind.estimate import PSFEstimate, estimate_psf
+    from .core.stops import StopReason
     from .core.warnings import AccuracyWarning
     from .nn.plug_and_play import PlugAndPlay
     from .nn.reconstruction import Reconstruction
@@ -48,7 +50,7 @@ if TYPE_CHECKING:
     from .sketches.matrices import GaussianSketch, SparseSignSketch
     from .sketches.srht import SRHT
     from .solver.factorization import Factorization
-    from .solver.result import Result, StopReason
+    from .solver.result import Result
     from .solver.solve import arnoldi, golub_kahan, solve
     from .tensorboard import TensorBoardLogger
 else:

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from .core.checks import as_count
-from .solver.result import Progress, Result, StopReason
+from .core.stops import StopReason
+from .solver.result import Progress, Result
 
 _MOST_IMAGES = 4
 _LONGEST_SIDE = 1024

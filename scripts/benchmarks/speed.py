@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 import torch_randkrylov as rk
-from torch_randkrylov.krylov.process import KrylovProcess
+from torch_randkrylov.krylov.process import KrylovProcess, ProcessSettings
 from torch_randkrylov.operators.products import products_of
 from torch_randkrylov.problems import add_noise, layered_earth
 from torch_randkrylov.regularization.projected import Projected
@@ -75,10 +75,12 @@ def two_psfs() -> dict[str, Tensor]:
 
 def storing_v(A: rk.LinearOperator, b: Tensor, lam: float) -> Tensor:
     """The least that a hybrid method can do: the bare recurrence, and one sum over V."""
-    process = KrylovProcess(products_of(A, (), b.dtype), b.reshape(1, -1), max_steps=STEPS)
+    process = KrylovProcess(
+        products_of(A, (), b.dtype), b.reshape(1, -1), ProcessSettings(max_steps=STEPS)
+    )
     process.advance(STEPS)
     problem = Projected.at_step("residual", process.factors(), STEPS, np.arange(1), process.eps)
-    return process.v.basis.combine(problem.solve(torch.tensor([lam])))
+    return process.V.basis.combine(problem.solve(torch.tensor([lam])))
 
 
 def circular(bench: Bench) -> None:

@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..solver.result import Result, StopReason
+from ..core.stops import StopReason
+from ..solver.result import Result
 from ..spectra.blocks import BLOCK, block_statistics
 from .command import Task
 

@@ -2,7 +2,7 @@
 
 import itertools
 import operator
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -27,11 +27,6 @@ def as_shape(value: int | Sequence[int], name: str) -> Shape:
     if len(sizes) == 0:
         raise ValueError(f"{name} must have at least one dimension")
     return tuple(as_count(size, f"each size in {name}") for size in sizes)
-
-
-def require_choice(value: Any, name: str, choices: Collection[str]) -> None:
-    if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"unknown {name} {value!r}; use one of {', '.join(map(repr, choices))}")
 
 
 def require_finite(tensor: Tensor, name: str) -> None:

@@ -19,6 +19,10 @@ class Space:
         self.dimension = self.longest_part = self.length
         self.offset = 0
 
+    @property
+    def is_sharded(self) -> bool:
+        return self.length < self.dimension
+
     def total(self, partial: Tensor) -> Tensor:
         """Add up a quantity over all parts of the vector."""
         return partial

@@ -6,11 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..core.stops import StopReason
 from ..operators.products import Products
 from ..regularization.choosers import MatchResidual
 from ..solver.hybrid import HybridSolve
 from ..solver.problem import Problem
-from ..solver.result import Outcome, StopReason
+from ..solver.result import Outcome
 from ..solver.stopping import tight_tolerance
 from .function import Recipe, SolveGradient
 from .implicit import warn_unless_converged
@@ -24,12 +25,12 @@ _BACKWARD_STEPS = 4
 
 def _tape(run: HybridSolve, steps: np.ndarray) -> Tape:
     process = run.process
-    stayed_orthonormal = process.v.checksum is not None and not process.is_renewing
-    process.orthonormalize()
+    stayed_orthonormal = not process.way.amplifies_rounding
+    recurrence = process.orthonormalize()
     run.iterates.factors = process.factors()
     weights = run.iterates.factors.stored_weights(run.final.z)[:, : steps.max()]
     small = (run.iterates, steps, run.final.lam, weights * torch.from_numpy(steps > 0)[:, None])
-    return Tape(*small, *process.recurrence(), process.arnoldi, not stayed_orthonormal)
+    return Tape(*small, *recurrence, process.U is process.V, not stayed_orthonormal)
 
 
 def attach_gradient(
@@ -52,17 +53,17 @@ def attach_gradient(
     converged = Conditions("normal" if is_normal else "residual")
     projected = Conditions(settings.form)
     if settings.sketched_metric:
-        projected = Conditions(settings.form, process.u.sketch, process.v.sketch)
+        projected = Conditions(settings.form, process.U.sketches.theta, process.V.sketches.theta)
     follows_data = None
     if isinstance(run.iterates.chooser, MatchResidual):
         target = run.iterates.chooser.residual_norm.numpy()
         follows_data = (lam.numpy() > 0) & np.isclose(run.final.residual.numpy(), target, 1e-6, 0)
     with torch.no_grad():
         tape = None if is_implicit.all() else _tape(run, outcome.steps * ~is_implicit)
-        chunks = [] if tape is None else list(process.v.basis.chunks)
+        chunks = [] if tape is None else list(process.V.basis.chunks)
         if tape is None and not settings.keep_basis:
-            process.u.basis.chunks.clear()
-            process.v.basis.chunks.clear()
+            process.U.basis.chunks.clear()
+            process.V.basis.chunks.clear()
         if settings.backward == "implicit":
             _check_forward(converged, process.products, outcome.x, b, lam.to(b.real))
     limits = settings.max_iter * np.where(reasons == StopReason.MAX_ITER, 1, _BACKWARD_STEPS)

@@ -1,1 +1,1 @@
-"""Krylov processes: bases, their orthogonalization and the small factors."""
+"""Krylov processes: the paper's two algorithms, their bases and the small factors."""

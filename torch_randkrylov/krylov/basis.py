@@ -7,10 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+# Vectors allocated at once: few enough to waste little, and enough for matrix products to pay.
 CHUNK = 16
+# Bytes in a cache line, and in the widest vector load.
 _ALIGNMENT = 64
 # Entries recombined at once by ``transform``, which bounds its scratch memory.
-_TRANSFORM_ENTRIES = 1 << 20
+_TRANSFORM_ENTRIES, _NARROWEST_TRANSFORM = 1 << 20, 1024
+# Inner products of long vectors are summed over slabs that fit a core's cache. One thin matrix
+# product takes up to twice as long. For short vectors the extra calls cost more than that.
+_SLAB, _FEWEST_SLABS = 4096, 32
 
 
 def _allocate(shape: tuple[int, ...], like: Tensor) -> Tensor:
@@ -21,6 +26,19 @@ def _allocate(shape: tuple[int, ...], like: Tensor) -> Tensor:
     raw = np.empty(size + _ALIGNMENT, np.uint8)
     start = -raw.ctypes.data % _ALIGNMENT
     return torch.from_numpy(raw[start : start + size]).view(like.dtype).view(shape)
+
+
+def _inner_products(left: Tensor, right: Tensor) -> Tensor:
+    """leftᵢᴴ rightⱼ as ``(batch, i, j)``, for blocks ``(batch, vectors, length)``."""
+    length = left.shape[2]
+    if length < _SLAB * _FEWEST_SLABS:
+        return torch.bmm(right, left.mH).mT
+    split = length - length % _SLAB
+    total = torch.bmm(right[..., split:], left[..., split:].mH).mT
+    for sample, pair in enumerate(zip(left, right, strict=True)):
+        old, new = (each[:, :split].unflatten(1, (-1, _SLAB)).transpose(0, 1) for each in pair)
+        total[sample] += torch.bmm(new, old.mH).sum(0).mT
+    return total
 
 
 class Basis:
@@ -69,20 +87,24 @@ class Basis:
     def combine(self, weights: Tensor) -> Tensor:
         return self.add_to(self.like.new_zeros(self.batch, self.length), weights.to(self.like))
 
-    def gram(self, start: int) -> Tensor:
-        """The columns of QᴴQ from ``start`` on; only the upper triangle is filled."""
+    def gram(self, start: int = 0, length: int | None = None) -> Tensor:
+        """The columns of QᴴQ from ``start`` on, over the first ``length`` entries of the vectors.
+
+        Only the upper triangle is sure to be filled.
+        """
         columns = self.like.new_zeros(self.batch, self.count, self.count - start)
         for first, new in self.blocks(start):
             span = slice(first - start, first - start + new.shape[1])
             for row, old in self.blocks(0, first + new.shape[1]):
-                columns[:, row : row + old.shape[1], span] = torch.bmm(new, old.mH).mT
+                products = _inner_products(old[..., :length], new[..., :length])
+                columns[:, row : row + old.shape[1], span] = products
         return columns
 
     def transform(self, mixing: Tensor) -> None:
         """Replace Q by Q mixing, in place; ``mixing`` is ``(batch, count, new count)``."""
         rows = mixing.mT.to(self.like).resolve_conj().contiguous()
         kept = rows.shape[1]
-        width = max(1024, _TRANSFORM_ENTRIES // (self.batch * kept))
+        width = max(_NARROWEST_TRANSFORM, _TRANSFORM_ENTRIES // (self.batch * kept))
         for left in range(0, self.length, width):
             span = slice(left, left + width)
             (_, block), *others = self.blocks()

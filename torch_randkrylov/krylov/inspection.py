@@ -6,7 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .factors import cholesky_of, column_norms, first_true, in_new_bases, triangular_inverse
+from .factors import (
+    cholesky_of,
+    column_norms,
+    first_true,
+    identity,
+    in_new_bases,
+    triangular_inverse,
+)
 from .side import Side
 
 # In units of epsilon: a new vector this small against ‖A‖ is rounding error.
@@ -27,7 +34,7 @@ def _new_lengths(side: Side) -> Tensor:
     lengths = side.coefficients.diagonal(dim1=1, dim2=2).abs()
     if side.gram is None:
         return lengths
-    return lengths * side.gram.diagonal(dim1=1, dim2=2).real.sqrt()
+    return lengths * side.gram.matrix.diagonal(dim1=1, dim2=2).real.sqrt()
 
 
 def vectors_before_breakdown(
@@ -41,7 +48,6 @@ def vectors_before_breakdown(
     earlier[:, :2] = 0
     norm_of_a = torch.maximum(reach.flatten(1), earlier).cummax(1).values
     vanished = (lengths <= _BREAKDOWN * eps * norm_of_a) & norm_of_a.isfinite()
-    # Only after a full pass is a vector beyond the space's dimension sure to be nothing.
     if fully_orthogonal:
         for number, side in enumerate(sides):
             vanished[:, len(sides) * side.space.dimension + number :] = True
@@ -54,38 +60,51 @@ def worst_drift(sides: list[Side], valid: np.ndarray, running: np.ndarray) -> fl
     """How far the block's vectors are from orthonormal, by the checksums."""
     worst = 0.0
     for side, counts in zip(sides, valid, strict=True):
-        if side.drift is not None:
+        if side.checksum is not None:
             counted = (np.arange(side.count) < counts[:, None]) & running[:, None]
-            worst = max(worst, side.drift.nan_to_num(math.inf).numpy()[counted].max(initial=0))
+            drift = side.checksum.drift.nan_to_num(math.inf).numpy()
+            worst = max(worst, drift[counted].max(initial=0))
     return worst
 
 
-def sound_vectors(
+def vectors_before_degrading(
     sides: list[Side], valid: np.ndarray, running: np.ndarray, start: int
 ) -> tuple[int, float]:
     """How many vectors are good in every running sample, and how far the worst new one leans."""
-    sound, lean = sides[0].count, 0.0
+    good, lean = sides[0].count, 0.0
     for side, counts in zip(sides, valid, strict=True):
         usable = first_true(~side.coefficients.isfinite().all(1))
         if side.gram is not None:
-            factor, factored = cholesky_of(side.gram, torch.from_numpy(counts))
+            factor, factored = cholesky_of(side.gram.matrix, torch.from_numpy(counts))
             skewed = first_true(_stretch(factor) > _WORST_BASIS)
             usable = torch.minimum(usable, torch.minimum(factored, skewed))
             lean = max(lean, column_norms(factor.triu(1)).numpy()[running, start:].max())
         degraded = running & (usable.numpy() < counts)
-        sound = int(usable.numpy()[degraded].min(initial=sound))
-    return sound, lean
+        good = int(usable.numpy()[degraded].min(initial=good))
+    return good, lean
 
 
 def vectors_resolved(sides: list[Side], valid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each sample, how many vectors the sketches tell apart, and how much they distort."""
-    resolved, distortion = np.full(valid.shape[1], sides[0].count), np.ones(valid.shape[1])
+    """For each sample, how many vectors the sketches tell apart, and their worst stretch."""
+    resolved, worst = np.full(valid.shape[1], sides[0].count), np.ones(valid.shape[1])
     for side, counts in zip(sides, valid, strict=True):
         assert side.sketched_gram is not None
-        factor, factored = cholesky_of(side.sketched_gram, torch.from_numpy(counts))
-        true = None if side.gram is None else cholesky_of(side.gram, factored)[0]
+        factor, factored = cholesky_of(side.sketched_gram.matrix, torch.from_numpy(counts))
+        true = None if side.gram is None else cholesky_of(side.gram.matrix, factored)[0]
         stretch = _stretch(in_new_bases(factor, None, true))
         usable = torch.minimum(factored, first_true(stretch > _WORST_METRIC)).numpy()
         resolved = np.where(usable < counts, np.minimum(resolved, usable), resolved)
-        distortion = np.maximum(distortion, stretch.numpy().max(1))
-    return resolved, distortion
+        worst = np.maximum(worst, stretch.numpy().max(1))
+    return resolved, worst
+
+
+def distortion(side: Side, count: int) -> Tensor:
+    """The largest factor by which the sketch changes a length in the span of ``count`` vectors."""
+    count = min(count, side.sketches.count)
+    gram = side.sketches.gram()[:, :count, :count].cpu().to(side.coefficients)
+    if (true := side.triangle(side.gram)) is not None:
+        gram = in_new_bases(in_new_bases(gram.nan_to_num(0, 0, 0), None, true).mH, None, true)
+    is_usable = torch.from_numpy(np.arange(count) < side.usable[:, None])
+    gram = torch.where(is_usable[:, None] & is_usable[..., None], gram, identity(count, gram))
+    squares = torch.linalg.eigvalsh(gram).clamp(min=0)
+    return torch.maximum(squares[:, -1], squares[:, 0].reciprocal()).sqrt()

@@ -4,7 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .side import Side
+from .basis import Basis
 
 
 class Window:
@@ -15,27 +15,26 @@ class Window:
     the recurrence and its small matrices running undisturbed.
     """
 
-    def __init__(self, side: Side) -> None:
-        self.side = side
+    def __init__(self, basis: Basis, like: Tensor) -> None:
+        self.basis = basis
         # Its columns are the stored combinations, in the coordinates of the vectors they replace.
-        self.kept = side.coefficients[:, :0, :0]
+        self.kept = like[:, :0, :0]
 
     @property
     def first_whole_step(self) -> int:
         return self.kept.shape[1]
 
     def combine(self, weights: Tensor) -> Tensor:
-        return self.side.basis.combine(self._stored(weights[..., None])[..., 0])
+        return self.basis.combine(self._stored(weights[..., None])[..., 0])
 
     def restart(self, directions: Tensor, count: int) -> None:
         """Keep the ``count`` leading combinations of ``directions``, and the newest vector."""
-        basis, replaced = self.side.basis, self.kept.shape[2]
+        basis, replaced = self.basis, self.kept.shape[2]
         leading = torch.linalg.svd(self._stored(directions), full_matrices=False).U[..., :count]
         self.kept = torch.cat([self.kept @ leading[:, :replaced], leading[:, replaced:]], 1)
         mixing = F.pad(leading, (0, 1, 0, 1))
         mixing[:, -1, -1] = 1
         basis.transform(mixing)
-        self.side.last = basis[basis.count - 1]
 
     def _stored(self, weights: Tensor) -> Tensor:
         old = self.first_whole_step

@@ -8,8 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..core.checks import as_shape, require_choice, require_finite
+from ..core.checks import as_shape, require_finite
 from ..core.modules import hold
+from ..core.registry import require_choice
 from ..core.tensors import Map, Shape, as_tensor, cast_like, has_values, working_dtype
 from .base import Convolution, PreparedOperator
 from .boundaries import BOUNDARIES

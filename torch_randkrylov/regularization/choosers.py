@@ -79,7 +79,7 @@ class ClosestToTruth(Chooser):
 
     def observe(self, process: KrylovProcess) -> None:
         factors = process.factors()
-        dots = process.v.space.total(process.v.basis.dots(self.truth)).cpu().to(factors.M)
+        dots = process.V.space.total(process.V.basis.dots(self.truth)).cpu().to(factors.M)
         self.coordinates, self.to_true = dots, factors.image_to_true
         if factors.stored_to_true is not None:
             lower = factors.stored_to_true.mH

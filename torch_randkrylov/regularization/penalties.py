@@ -4,7 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from ..core.checks import as_count, require_choice
+from ..core.checks import as_count
+from ..core.registry import require_choice
 from ..operators.adapters import as_operator
 from ..operators.algebra import Identity
 from ..operators.base import LinearOperator

@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from ..core.random import generator_for, random_signs
-from ..krylov.process import KrylovProcess
+from ..krylov.orthogonalize.adaptive import Watched
+from ..krylov.orthogonalize.short import ShortRecurrence
+from ..krylov.process import KrylovProcess, ProcessSettings
 from ..operators.products import Products
 
 _BINS = 1024
@@ -46,16 +48,17 @@ class NoiseProbe:
         self.process: KrylovProcess | None = None
 
     def follow(self, solve: KrylovProcess) -> None:
-        self.process = self.process or KrylovProcess(
-            solve.products,
-            self.start,
-            max_steps=solve.max_steps,
-            policy="none" if solve.policy == "none" else "adaptive",
-            arnoldi=solve.arnoldi,
-            store_image_basis=solve.policy != "none",
-        )
+        if self.process is None:
+            stores_bases = solve.settings.policy.stores_bases
+            settings = ProcessSettings(
+                max_steps=solve.settings.max_steps,
+                recurrence=solve.settings.recurrence,
+                policy=Watched if stores_bases else ShortRecurrence,
+                stores_image_basis=stores_bases,
+            )
+            self.process = KrylovProcess(solve.products, self.start, settings)
         self.process.advance(solve.steps)
-        self.M, self.ends = self.process.factors().M, self.process.ends
+        self.M, self.ends = self.process.factors().M, self.process.stops.ends
 
     def measures(self, steps: int, samples: np.ndarray) -> list[Measure]:
         rows = samples if len(self.M) > 1 else np.zeros_like(samples)

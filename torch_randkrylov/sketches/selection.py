@@ -11,7 +11,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ..core.checks import as_count, require_choice
+from ..core.checks import as_count
+from ..core.registry import require_choice
 from ..core.spaces import Space
 from .base import Sketch
 from .matrices import GaussianSketch, SparseSignSketch

@@ -7,11 +7,14 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..core.checks import require_choice
 from ..core.random import generator_for, random_signs
+from ..core.registry import require_choice
 from .base import Sketch
 
+# A shorter fold would add up too many of a sparse vector's entries, for no gain in time.
 _FOLDED_LENGTH = 4096
+# A long vector is folded in slabs, which spares a signed copy of all of it.
+_MOST_SLABS, _SHORTEST_SLAB = 8, 1 << 16
 
 
 def _hadamard(v: Tensor) -> Tensor:
@@ -81,9 +84,12 @@ class FoldedSRHT(Sketch):
         return max(_FOLDED_LENGTH, 1 << (4 * size - 1).bit_length())
 
     def _sketch_real(self, v: Tensor) -> Tensor:
-        flipped = v * self.signs.to(v.dtype)
-        tail = self.n % self.width
-        folded = flipped[..., : self.n - tail].unflatten(-1, (-1, self.width)).sum(-2)
-        if tail:
-            folded[..., :tail] += flipped[..., -tail:]
-        return self.inner._sketch_real(folded)
+        blocks = max(_SHORTEST_SLAB // self.width, -(-self.n // (_MOST_SLABS * self.width)))
+        slabs = (each.split(blocks * self.width, -1) for each in (v, self.signs.to(v.dtype)))
+        (first, signs), *others = zip(*slabs, strict=True)
+        flipped = first * signs
+        for slab, signs in others:
+            flipped[..., : len(signs)].addcmul_(slab, signs)
+        if missing := -flipped.shape[-1] % self.width:
+            flipped = F.pad(flipped, (0, missing))
+        return self.inner._sketch_real(flipped.unflatten(-1, (-1, self.width)).sum(-2))

@@ -8,8 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..core.stops import StopReason
 from ..core.warnings import AccuracyWarning
-from ..krylov.process import KrylovProcess
+from ..krylov.arnoldi import Arnoldi
+from ..krylov.golub_kahan import GolubKahan
+from ..krylov.orthogonalize import POLICIES
+from ..krylov.process import KrylovProcess, ProcessSettings
 from ..krylov.window import Window
 from ..operators.products import Products
 from ..regularization.choosers import Chooser, ClosestToTruth, Fixed, MatchResidual
@@ -17,7 +21,7 @@ from .iterates import Iterate, Iterates
 from .memory import streaming_window, window_size
 from .observer import Observer
 from .restart import directions_to_keep
-from .result import Outcome, StopReason
+from .result import Outcome
 from .settings import Settings
 from .stopping import ConvergenceTest, checkpoints
 
@@ -73,52 +77,52 @@ class HybridSolve:
         self.process = KrylovProcess(
             products,
             b,
-            max_steps=self.last_step,
-            policy=policy,
-            arnoldi=settings.arnoldi,
-            exact=settings.exact,
-            sketches=settings.sketches,
+            ProcessSettings(
+                max_steps=self.last_step,
+                recurrence=Arnoldi if settings.arnoldi else GolubKahan,
+                policy=POLICIES[policy],
+                in_sketched_metric=settings.sketched_metric,
+                sketches=settings.sketches,
+            ),
         )
-        self.window = Window(self.process.v)
+        self.window = Window(self.process.V.basis, self.process.V.coefficients)
         self.iterates = Iterates(settings.form, chooser, self.process.eps)
         self.records = Records(self.iterates, stacked_lam)
         minimizes = settings.form in ("residual", "damped normal") and not settings.arnoldi
         self.test = ConvergenceTest(settings.tol, self.lam_is_fixed, minimizes)
-        self.reasons: dict[int, StopReason] = {}
 
     def run(self) -> Outcome:
         process = self.process
         for checkpoint in checkpoints(self.last_step):
-            while process.running.any() and process.steps < checkpoint:
+            while process.stops.running.any() and process.steps < checkpoint:
                 start = max(process.steps, 0)
                 process.advance(min(checkpoint, start + self._make_room()))
                 self.iterates.factors = process.factors()
                 self.iterates.chooser.observe(process)
                 self._walk(start)
-            if self.settings.tol != 0 and process.running.any():
-                samples = np.flatnonzero(process.running)
+            if self.settings.tol != 0 and process.stops.running.any():
+                samples = np.flatnonzero(process.stops.running)
                 problem = self.iterates.problem(checkpoint, samples)
                 passed = self.test.passed(problem, samples, self.iterates.lam(problem, samples))
                 self._stop(samples[passed], checkpoint, StopReason.CONVERGED)
-            if not process.running.any():
+            if not process.stops.running.any():
                 break
-        self._stop(np.flatnonzero(process.running), process.steps, StopReason.MAX_ITER)
+        self._stop(np.flatnonzero(process.stops.running), process.steps, StopReason.MAX_ITER)
         self.iterates.chooser.close()
         return self._outcome()
 
     def _stop(self, samples: np.ndarray, step: int, reason: StopReason) -> None:
-        self.process.stop(samples, step)
-        self.reasons.update(dict.fromkeys(samples, reason))
+        self.process.stops.stop(samples, step, reason)
 
     def _steps_at(self, step: int) -> np.ndarray:
-        return np.minimum(self.process.ends, step)
+        return np.minimum(self.process.stops.ends, step)
 
     def _make_room(self) -> int:
         """Restart if the window is full, and return how many more vectors it takes."""
         capacity = self.cap or self.last_step + 2
         if self.is_streaming:
             capacity = min(capacity, streaming_window(self.process.steps))
-        basis = self.process.v.basis
+        basis = self.process.V.basis
         basis.capacity = min(capacity, self.last_step + 1)
         if basis.count >= capacity:
             steps = self._steps_at(self.process.steps)
@@ -128,7 +132,7 @@ class HybridSolve:
 
     def _walk(self, start: int) -> None:
         """Go through the block's steps one by one, for those who need to see each."""
-        ends = self.process.ends
+        ends = self.process.stops.ends
         for step in range(start, self.process.steps + 1):
             if step > start and step <= ends.max() and self.observer.is_watching:  # noqa: SIM102
                 if self.observer.see(step, self._reader(self._steps_at(step))):
@@ -143,7 +147,7 @@ class HybridSolve:
 
         def read(name: str) -> Tensor | None:
             if name == "condition":
-                is_measured = self.process.policy != "none"
+                is_measured = self.process.way.stores_bases
                 return self.iterates.factors.condition(int(steps.max())) if is_measured else None
             iterate = self.iterates.at(steps)
             if name != "x":
@@ -159,10 +163,10 @@ class HybridSolve:
 
     def _outcome(self) -> Outcome:
         process = self.process
-        steps = self.records.steps = process.ends.copy()
+        steps = self.records.steps = process.stops.ends.copy()
         self.records.errors = self.observer.error_table(int(steps.max()), len(steps))
-        reasons = [self.reasons.get(i) or self._own_reason(i) for i in range(len(steps))]
-        if StopReason.SKETCH_FAILED in reasons or process.distortion.max() > _DISTORTION:
+        reasons = list(process.stops.reasons)
+        if StopReason.SKETCH_FAILED in reasons or process.worst_stretch.max() > _DISTORTION:
             warnings.warn(
                 "the sketch is too small for these steps or blind to this data, so the sketched "
                 "iterate may be far from the solution; raise sketch_size or use exact=True",
@@ -189,8 +193,3 @@ class HybridSolve:
     def image_at(self, lam: Tensor) -> Tensor:
         """The finished solve's image for another λ."""
         return self._image(self.iterates.at(self.records.steps, lam))
-
-    def _own_reason(self, sample: int) -> StopReason:
-        if self.process.sketch_failed[sample]:
-            return StopReason.SKETCH_FAILED
-        return StopReason.EXACT if self.process.ends[sample] else StopReason.ZERO_DATA

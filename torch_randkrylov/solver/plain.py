@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..core.checks import require_choice
+from ..core.registry import require_choice
 from ..gradients.attach import attach_gradient
 from ..gradients.sources import OperatorSources
 from ..operators.algebra import Stacked
@@ -121,6 +121,6 @@ def solve_plain(
 
 
 def kept_bases(run: HybridSolve, problem: Problem) -> KeptBases:
-    bases = run.process.u.basis, run.process.v.basis
+    bases = run.process.U.basis, run.process.V.basis
     is_stacked = run.records.stacked_lam is not None
     return KeptBases(*bases, run.iterates, run.records.steps, problem.layout, is_stacked)

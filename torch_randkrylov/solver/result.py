@@ -1,6 +1,5 @@
 """What a solve returns, and what it shows a callback on the way."""
 
-import enum
 import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -10,39 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..core.stops import StopReason
 from ..core.tensors import Shape
 from ..core.warnings import AccuracyWarning as AccuracyWarning
 from .factorization import Factorization, KeptBases
-
-
-class StopReason(enum.Enum):
-    """Why a sample's solve ended; ``advice`` says what to do about it."""
-
-    CONVERGED = "converged"
-    EXACT = "exact"
-    ZERO_DATA = "zero_data"
-    DISCREPANCY = "discrepancy"
-    MAX_ITER = "max_iter"
-    CALLBACK = "callback"
-    SKETCH_FAILED = "sketch_failed"
-
-    @property
-    def advice(self) -> str:
-        return _ADVICE[self]
-
-    def __str__(self) -> str:
-        return self.value
-
-
-_ADVICE = {
-    StopReason.CONVERGED: "the image has stopped changing; lower tol to go further",
-    StopReason.EXACT: "the Krylov space is exhausted, so no further step can change the image",
-    StopReason.ZERO_DATA: "the data holds nothing beyond the prior, which is the answer",
-    StopReason.DISCREPANCY: "the residual has reached the noise level",
-    StopReason.MAX_ITER: "the step limit came first; raise max_iter to go further",
-    StopReason.CALLBACK: "the callback asked to stop",
-    StopReason.SKETCH_FAILED: "the sketch cannot resolve more steps; raise sketch_size",
-}
 
 
 class StepRecords(Protocol):

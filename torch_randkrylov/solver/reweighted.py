@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ..core.memory import require_room
+from ..core.stops import StopReason
 from ..core.tensors import inner, nonzero
 from ..krylov.factors import identity, in_new_bases
 from ..operators.algebra import Identity
@@ -22,7 +23,7 @@ from ..regularization.choosers import Chooser, Fixed
 from ..regularization.penalties import Penalty
 from ..regularization.projected import Projected
 from .observer import Observer
-from .result import Outcome, StopReason
+from .result import Outcome
 from .settings import Settings
 from .stopping import checkpoints, tight_tolerance
 

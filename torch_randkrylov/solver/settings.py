@@ -4,8 +4,9 @@ import math
 import numbers
 from dataclasses import dataclass
 
-from ..core.checks import as_count, require_choice
-from ..krylov.process import POLICIES
+from ..core.checks import as_count
+from ..core.registry import require_choice
+from ..krylov.orthogonalize import POLICIES
 from ..regularization.projected import METHODS, form_of
 from ..sketches.selection import SketchSource
 
@@ -26,7 +27,7 @@ class Settings:
 
     def __post_init__(self) -> None:
         require_choice(self.method, "method", METHODS)
-        require_choice(self.orthogonalize, "orthogonalize", POLICIES)
+        require_choice(self.orthogonalize, "orthogonalize", list(POLICIES))
         require_choice(self.backward, "backward", ("unrolled", "implicit"))
         as_count(self.max_iter, "max_iter")
         for name in ("exact", "damped", "keep_basis"):

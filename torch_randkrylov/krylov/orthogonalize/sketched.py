@@ -1,0 +1,36 @@
+"""Randomized Gram-Schmidt, the paper's way."""
+
+from torch import Tensor
+
+from ..side import Side
+from .base import Orthogonalizer
+from .full import FullPass
+
+
+class SketchedPass(Orthogonalizer):
+    """Reads the basis once per step, since its inner products are those of short sketches."""
+
+    name = "sketched"
+    is_sketched = may_sketch = True
+
+    def __init__(self) -> None:
+        self._sketched_norm: Tensor
+
+    def begin(self, sides: list[Side]) -> Orthogonalizer:
+        for side in sides:
+            side.track_gram()
+        return self
+
+    def project(
+        self, side: Side, product: Tensor, along_last: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        vector = side.next_vector(product)
+        sketch = side.sketches.of_newest()  # s̃ = Θ q̃
+        weights, self._sketched_norm = side.sketches.fit(sketch)  # w = Sᴴs̃,  ‖s̃ − S w‖
+        return side.basis.add_to(vector, -weights), weights  # q̃ ← q̃ − Q w
+
+    def norm(self, side: Side, vector: Tensor) -> Tensor:
+        return self._sketched_norm
+
+    def fallback(self) -> Orthogonalizer:
+        return FullPass()

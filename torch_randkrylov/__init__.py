@@ -3,12 +3,16 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from .migrations import answer_to_old_names
+
 __version__ = "0.1.0"
+
+answer_to_old_names()
 
 _HOMES = {
     "blind.estimate": ["PSFEstimate", "estimate_psf"],
     "core.stops": ["StopReason"],
-    "core.warnings": ["AccuracyWarning"],
+    "core.warnings": ["AccuracyWarning", "OptionWarning"],
     "nn.plug_and_play": ["PlugAndPlay"],
     "nn.reconstruction": ["Reconstruction"],
     "operators.adapters": ["as_operator"],
@@ -19,8 +23,12 @@ _HOMES = {
     "operators.psf": ["defocus_psf", "gaussian_psf", "motion_psf"],
     "operators.rays": ["RayTracing"],
     "operators.sparse": ["SparseOperator"],
-    "regularization.penalties": ["Sparsity", "TotalVariation"],
-    "regularization.rules": ["Auto", "Discrepancy", "Optimal", "WeightedGCV"],
+    "objective.penalties.sparsity": ["Sparsity"],
+    "objective.penalties.total_variation": ["TotalVariation"],
+    "rules.automatic.rule": ["Auto"],
+    "rules.cross_validation": ["WeightedGCV"],
+    "rules.discrepancy": ["Discrepancy"],
+    "rules.optimal": ["Optimal"],
     "sketches.matrices": ["GaussianSketch", "SparseSignSketch"],
     "sketches.srht": ["SRHT"],
     "solver.factorization": ["Factorization"],
@@ -34,9 +42,11 @@ __all__ = sorted(_HOME_OF)
 if TYPE_CHECKING:
     from .blind.estimate import PSFEstimate, estimate_psf
     from .core.stops import StopReason
-    from .core.warnings import AccuracyWarning
+    from .core.warnings import AccuracyWarning, OptionWarning
     from .nn.plug_and_play import PlugAndPlay
     from .nn.reconstruction import Reconstruction
+    from .objective.penalties.sparsity import Sparsity
+    from .objective.penalties.total_variation import TotalVariation
     from .operators.adapters import as_operator
     from .operators.algebra import stack
     from .operators.base import LinearOperator
@@ -45,8 +55,10 @@ if TYPE_CHECKING:
     from .operators.psf import defocus_psf, gaussian_psf, motion_psf
     from .operators.rays import RayTracing
     from .operators.sparse import SparseOperator
-    from .regularization.penalties import Sparsity, TotalVariation
-    from .regularization.rules import Auto, Discrepancy, Optimal, WeightedGCV
+    from .rules.automatic.rule import Auto
+    from .rules.cross_validation import WeightedGCV
+    from .rules.discrepancy import Discrepancy
+    from .rules.optimal import Optimal
     from .sketches.matrices import GaussianSketch, SparseSignSketch
     from .sketches.srht import SRHT
     from .solver.factorization import Factorization

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .nn.reconstruction import Reconstruction
+from .nn.reconstruction import Reconstruction, needs_damping
 
 try:
     import deepinv
@@ -25,7 +25,7 @@ class KrylovFidelity(deepinv.optim.L2):
 
     def __init__(self, sigma: float = 1.0, max_iter: int = 50, **options: Any) -> None:
         super().__init__(sigma=sigma)
-        options.setdefault("damped", options.get("method") == "lsmr")
+        options.setdefault("damped", needs_damping(options.get("method", "lsqr")))
         self.step = Reconstruction(None, max_iter=max_iter, **options)
 
     def prox(

@@ -10,9 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .core.checks import as_count
+from .core.checks import as_count, require_flag
 from .core.stops import StopReason
-from .solver.result import Progress, Result
+from .engines.observer import Progress
+from .solver.result import Result
 
 _MOST_IMAGES = 4
 _LONGEST_SIDE = 1024
@@ -66,6 +67,7 @@ class TensorBoardLogger:
             raise TypeError(f"expected a folder or a SummaryWriter, not {log_dir_or_writer!r}")
         if value_range is not None and not value_range[0] < value_range[1]:
             raise ValueError(f"value_range must be (low, high) with low < high, not {value_range}")
+        require_flag(enabled, "enabled", or_none=True)
         self.every = as_count(every, "every")
         self.image_every = (
             5 * every if image_every is None else as_count(image_every, "image_every")
@@ -119,6 +121,10 @@ class TensorBoardLogger:
         if needs_image:
             self._write_image(f"{prefix}/image", result.x, result.lam.ndim, step)
         self.writer.add_scalar(f"{prefix}/steps", result.iterations.double().mean(), step)
+        if result.sketched_steps is not None:
+            self.writer.add_scalar(
+                f"{prefix}/sketched_steps", result.sketched_steps.float().mean(), step
+            )
         reasons = list(np.array(result.stop_reason, dtype=object).flat)
         counts = {reason: reasons.count(reason) for reason in StopReason}
         summary = ", ".join(f"{reason}: {count}" for reason, count in counts.items() if count)
@@ -167,7 +173,7 @@ class TensorBoardLogger:
         return self.enabled and (self.global_step or 0) % interval == 0
 
     def _write_progress(self, prefix: str, progress: Progress, step: int) -> None:
-        for name in ("residual", "lam", "error", "condition"):
+        for name in ("residual", "lam", "error", "condition", "distortion"):
             if (value := getattr(progress, name)) is not None:
                 self.writer.add_scalar(f"{prefix}/{name}", value.mean(), step)
 

@@ -10,9 +10,9 @@ from torch import Tensor
 
 import torch_randkrylov as rk
 from torch_randkrylov.krylov.process import KrylovProcess, ProcessSettings
+from torch_randkrylov.methods.projected import Projected
 from torch_randkrylov.operators.products import products_of
 from torch_randkrylov.problems import add_noise, layered_earth
-from torch_randkrylov.regularization.projected import Projected
 
 from . import peers
 from .measure import Bench, Work, photograph, table
@@ -40,7 +40,8 @@ def policies(A: rk.LinearOperator, b: Tensor, lam: float) -> dict[str, Work]:
         "products alone": floor(A, b),
         '`"none"`': ours(A, b, lam, orthogonalize="none"),
         '`"full"`': ours(A, b, lam, orthogonalize="full"),
-        '`"sketched"`': ours(A, b, lam, orthogonalize="sketched"),
+        '`"rlsqr"`': ours(A, b, lam, method="rlsqr"),
+        '`"rlsqr"`, `exact=False`': ours(A, b, lam, method="rlsqr", exact=False),
     }
 
 
@@ -79,7 +80,7 @@ def storing_v(A: rk.LinearOperator, b: Tensor, lam: float) -> Tensor:
         products_of(A, (), b.dtype), b.reshape(1, -1), ProcessSettings(max_steps=STEPS)
     )
     process.advance(STEPS)
-    problem = Projected.at_step("residual", process.factors(), STEPS, np.arange(1), process.eps)
+    problem = Projected.at_step(process.factors(), STEPS, np.arange(1), process.eps)
     return process.V.basis.combine(problem.solve(torch.tensor([lam])))
 
 

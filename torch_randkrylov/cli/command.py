@@ -20,6 +20,7 @@ from ..files.units import PixelSize
 from ..operators.base import LinearOperator
 from ..operators.geometry import Rays
 from ..solver.result import Result
+from .choices import is_plain
 from .ranks import Ranks
 from .tracing import quicker_kind
 
@@ -157,8 +158,7 @@ class Command:
         starts, ends = (each.reshape(*rays.shape, 2)[own] for each in rays[:2])
 
         def build() -> LinearOperator:
-            is_plain = args.penalty in (None, "identity") and not args.nonnegative
-            pairs = min(_PAIRS if is_plain else _PAIRS_WITH_PENALTY, 3 * args.max_iter)
+            pairs = min(_PAIRS if is_plain(args) else _PAIRS_WITH_PENALTY, 3 * args.max_iter)
             work = pairs * len(self.inputs), slices, self.ranks.device, args.max_memory * 1e9
             return quicker_kind(grid, starts, ends, *work)(grid, starts, ends, dtype=self.dtype)
 

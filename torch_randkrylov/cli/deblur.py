@@ -15,6 +15,7 @@ from ..operators.blur import Blur
 from ..operators.boundaries import pad, window
 from ..operators.convolution import margins
 from . import command
+from .choices import has_identity_penalty, needs_square_operator
 from .psfs import PSFSource
 
 # How far a measured or modelled PSF's spectrum is off, beside its peak. A very wide PSF, as a
@@ -32,9 +33,8 @@ class Command(command.Command):
         self.psfs = PSFSource(self.args)
         if self.psfs.path:
             self.also_read.append(self.psfs.path)
-        # GMRES needs a square operator.
         self.boundary = self.args.boundary or (
-            "symmetric" if self.args.method == "gmres" else "unknown"
+            "symmetric" if needs_square_operator(self.args) else "unknown"
         )
 
     def load(self) -> None:
@@ -80,7 +80,7 @@ class Command(command.Command):
         image = tuple(guess.shape[-dims:])
         boundary = "valid" if self.boundary == "unknown" else self.boundary
         operator = self.built((image, name, values.shape), lambda: Blur(psf, image, boundary))
-        if self.args.penalty in (None, "identity"):
+        if has_identity_penalty(self.args):
             # Pulled towards zero the image would darken, and towards the data it would keep the
             # noise. So it is pulled towards the data, smoothed once more by the mirrored PSF.
             options["prior"] = Blur(psf.flip(list(range(psf.ndim))), image)(guess)

@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 
 from ..core.stops import StopReason
+from ..methods import method_named
 from ..solver.result import Result
 from ..spectra.blocks import BLOCK, block_statistics
+from .choices import has_identity_penalty
 from .command import Task
 
 # Noise is doubtful once it has grown this much, and is this large beside the image's contrast.
@@ -64,9 +66,9 @@ def _lam_at_its_end(args: argparse.Namespace, task: Task, result: Result, b: Ten
         return None
     b = b / b.abs().max()
     size = float(task.operator.adjoint(task.weighted(b)).norm() / b.norm())
-    is_plain = (
-        task.options.get("penalty", args.penalty) in (None, "identity") and args.method != "lsmr"
-    )
+    # Only then is λ in the units of ‖A‖.
+    is_plain = has_identity_penalty(args, task.options)
+    is_plain &= not method_named(args.method).has_own_objective
     if is_plain and float(result.lam.max()) > _ALL_LAM * size:
         return (
             "λ is at the top of its range: the rule finds little but noise, so the image is "
@@ -110,5 +112,6 @@ def doubts(args: argparse.Namespace, task: Task, result: Result, noise: Tensor |
 def more_steps_would_help(args: argparse.Namespace, result: Result) -> bool:
     """Not where the steps were asked for, the image has settled, or they only add noise."""
     is_regularized = (result.lam > 0).cpu().numpy() | (args.command == "solve")
-    assert result._last_change is not None
-    return bool((_cut_short(result) & is_regularized & (result._last_change > _STILL_MOVING)).any())
+    assert result.last_change is not None
+    is_moving = (result.last_change > _STILL_MOVING).cpu().numpy()
+    return bool((_cut_short(result) & is_regularized & is_moving).any())

@@ -5,6 +5,10 @@ from pathlib import Path
 from typing import NoReturn
 
 from .. import __version__
+from ..methods import method_names
+from ..objective.penalties import PENALTIES
+from ..rules import RULES
+from ..sketches import SKETCHES
 from . import values
 
 _VARIABLE = "name in a .mat, .npz, .pt or FITS file; s.field or c{2} reach into MATLAB's"
@@ -17,12 +21,30 @@ class _Parser(argparse.ArgumentParser):
 
 def _add_common(command: argparse.ArgumentParser, reads_files: bool = True) -> None:
     add = command.add_argument_group("solver").add_argument
-    add("--method", choices=["lsqr", "lsmr", "cgls", "gmres"], default="lsqr")
+    add(
+        "--method",
+        choices=method_names(),
+        default="lsqr",
+        help="default lsqr, which sketches only if it must; with r in front, at every step",
+    )
+    add("--sketch", choices=list(SKETCHES), default="auto", help="default: a folded FFT-based SRHT")
+    add(
+        "--sketch-size",
+        type=values.sketch_size,
+        metavar="SIZE",
+        help="rows, a fraction such as 0.05, heuristic (about the default) or theory",
+    )
+    add(
+        "--exact",
+        action=argparse.BooleanOptionalAction,
+        default=True,
+        help="finish with true norms (default); --no-exact gives the paper's sketched iterates",
+    )
     add(
         "--lam",
         type=values.lam,
         default="auto",
-        help="a number, auto (default), gcv, wgcv or discrepancy:NOISE_NORM",
+        help=f"a number, {', '.join(RULES)} or discrepancy:NOISE_NORM (default auto)",
     )
     add(
         "--operator-error",
@@ -36,7 +58,7 @@ def _add_common(command: argparse.ArgumentParser, reads_files: bool = True) -> N
     add(
         "--penalty",
         type=values.penalty,
-        help="identity (default), gradient (default for rays), laplacian, tv, l1 or lp:P",
+        help=f"{', '.join(PENALTIES)} or lp:P (default identity, and for rays gradient)",
     )
     add("--nonnegative", action="store_true", help="constrain the image to x ≥ 0")
     add("--device", choices=["auto", "cpu", "cuda"], default="auto")

@@ -10,13 +10,13 @@ import warnings
 
 import torch
 
-from ..core.warnings import AccuracyWarning
+from ..core.warnings import AccuracyWarning, OptionWarning
 from ..files.checks import FileError, Note
 from ..files.output import write_result
 from ..solver.result import Result
 from .command import Command, Task, Unchanged, Volume
 from .destinations import Destination, destinations, prepare
-from .messages import describe, say
+from .messages import describe, in_flags, say
 from .ranks import Ranks
 from .solving import tuned
 from .summary import Summary
@@ -24,8 +24,8 @@ from .volumes import VolumeSolve
 
 
 def _notes(caught: list[warnings.WarningMessage]) -> list[str]:
-    ours = (each for each in caught if issubclass(each.category, Note | AccuracyWarning))
-    return [str(each.message) for each in ours]
+    kinds = Note | AccuracyWarning | OptionWarning
+    return [in_flags(each.message) for each in caught if issubclass(each.category, kinds)]
 
 
 def _report(

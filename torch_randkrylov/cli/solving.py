@@ -4,15 +4,14 @@ import argparse
 import dataclasses
 import re
 import sys
-from typing import Any
 
 from tqdm import tqdm
 
-from ..regularization.penalties import Sparsity
-from ..regularization.rules import Auto, Discrepancy
-from ..solver.result import Progress, Result
+from ..engines.observer import Progress
+from ..solver.result import Result
 from ..solver.solve import solve
 from ..tensorboard import TensorBoardLogger
+from .choices import is_plain, solver_options
 from .command import Command, Task
 from .destinations import Destination
 
@@ -48,22 +47,9 @@ class _Watcher:
             self.logger.close()
 
 
-def _options(args: argparse.Namespace, task: Task) -> dict[str, Any]:
-    options = {
-        name: getattr(args, name) for name in ("method", "max_iter", "tol", "nonnegative", "seed")
-    }
-    options["lam"] = Discrepancy(*args.lam) if isinstance(args.lam, tuple) else args.lam
-    if args.lam == "auto":
-        error = task.operator_error if args.operator_error is None else args.operator_error
-        options["lam"] = Auto(operator_error=error)
-    options["penalty"] = Sparsity(args.penalty) if isinstance(args.penalty, float) else args.penalty
-    return options | {"max_memory": args.max_memory * 1e9} | task.options
-
-
 def at_chosen_lam(args: argparse.Namespace, task: Task, lam: float) -> Task:
-    penalty = task.options.get("penalty", args.penalty)
-    is_plain = penalty in (None, "identity") and not args.nonnegative
-    tol = (_SETTLED_PLAIN if is_plain else _SETTLED) if args.tol is None else args.tol
+    settled = _SETTLED_PLAIN if is_plain(args, task.options) else _SETTLED
+    tol = settled if args.tol is None else args.tol
     return dataclasses.replace(task, options=task.options | {"lam": lam, "tol": tol})
 
 
@@ -72,9 +58,10 @@ def solved(command: Command, task: Task, target: Destination, logs: bool = True)
     logs = logs and args.logdir is not None
     is_watched = ranks.is_first and (logs or sys.stderr.isatty())
     watcher = _Watcher(command, target, logs) if is_watched else None
+    options = solver_options(args, task.operator_error) | task.options
     try:
         run = ranks.solve if task.is_sharded else solve
-        return run(task.operator, task.b, callback=watcher, **_options(args, task))
+        return run(task.operator, task.b, callback=watcher, **options)
     finally:
         if watcher:
             watcher.close()

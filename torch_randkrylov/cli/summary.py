@@ -10,15 +10,22 @@ import torch
 from torch import Tensor
 
 from ..problems import relative_error
-from ..solver.automatic import spectral_noise
-from ..solver.problem import prepare_problem
+from ..rules.automatic.data import spectral_noise
 from ..solver.result import Result
 from .command import Task
 from .destinations import Destination
 from .doubts import doubts, more_steps_would_help
 from .messages import printable, say
 
-_SOLVE_KEYS = ("lam", "iterations", "stop_reason", "residual", "noise_level", "relative_error")
+_SOLVE_KEYS = (
+    "lam",
+    "iterations",
+    "sketched_steps",
+    "stop_reason",
+    "residual",
+    "noise_level",
+    "relative_error",
+)
 _SCAN_KEYS = ("slices", "offset", "pixel_size", "unit")
 
 
@@ -26,9 +33,10 @@ def _noise_level(task: Task, result: Result) -> Tensor | None:
     """The rule's estimate, or without one that of a blurred image's spectrum."""
     if result.noise_level is not None or task.frame is None:
         return result.noise_level
-    problem = prepare_problem(task.operator, task.b, None, task.options.get("weights"))
-    levels = [each.level for each in spectral_noise(problem) if each]
-    return torch.tensor(levels).view(result.lam.shape) if len(levels) == len(problem.b) else None
+    blur, batch = task.operator.as_convolution(), tuple(result.lam.shape)
+    blur = blur and blur._replace(weights=task.options.get("weights"))
+    found = spectral_noise(blur, batch, task.weighted(task.b.nan_to_num(0, 0, 0)))
+    return torch.tensor([each.level for each in found if each]).view(batch) if all(found) else None
 
 
 def _listed(values: Any, digits: int) -> str:
@@ -60,7 +68,14 @@ class Summary:
         reasons = np.reshape(stop_reasons(result), result.lam.shape)
         error = None if task.truth is None else relative_error(result.x, task.truth)
         self.doubts = doubts(args, task, result, noise) if has_all_data else []
-        values = result.lam, result.iterations, reasons, result.residual, noise
+        values = (
+            result.lam,
+            result.iterations,
+            result.sketched_steps,
+            reasons,
+            result.residual,
+            noise,
+        )
         listed = [None if each is None else each.tolist() for each in values]
         self.record |= dict(zip(_SOLVE_KEYS, [*listed, error], strict=True)) | task.facts
         self.record["device"] = str(result.x.device)
@@ -71,6 +86,7 @@ class Summary:
         args, it = self.args, SimpleNamespace(**self.record)
         if it.lam is None:
             return f"{it.psf}, left unchanged"
+        sketched = np.max(it.sketched_steps)
         parts = [
             args.command == "deblur" and args.psf == "auto" and f"--psf {it.psf}",
             it.slices and f"{it.slices} slices",
@@ -80,7 +96,7 @@ class Summary:
             it.relative_error is not None and f"error {it.relative_error:.4f}",
             f"λ {_listed(it.lam, 4)}",
             it.noise_level is not None and f"noise {_listed(it.noise_level, 3)}",
-            f"{np.max(it.iterations)} steps",
+            f"{np.max(it.iterations)} steps" + f" ({sketched} sketched)" * bool(sketched),
             f"stop: {'/'.join(dict.fromkeys(np.ravel(it.stop_reason)))}{self.advice}",
             f"{it.seconds:.2f} s on {it.device}",
         ]

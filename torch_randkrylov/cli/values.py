@@ -8,6 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from ..files.units import UNITS, Length, unit_named
+from ..objective.penalties import PENALTIES
+from ..rules import RULES
 
 
 def number(kind: type, least: float, what: str) -> Callable[[str], Any]:
@@ -36,22 +38,33 @@ def share(text: str) -> float:
 
 def lam(text: str) -> str | float | tuple[float]:
     """A rule's name, a number, or for the discrepancy principle ``(noise norm,)``."""
-    if text in ("auto", "gcv", "wgcv"):
+    if text in RULES:
         return text
     if text.startswith("discrepancy:"):
         return (positive(text.partition(":")[2]),)
-    return number(float, 0, "auto, gcv, wgcv, discrepancy:NOISE_NORM or a number ≥ 0")(text)
+    return number(float, 0, f"{', '.join(RULES)}, discrepancy:NOISE_NORM or a number ≥ 0")(text)
 
 
 def penalty(text: str) -> str | float:
     """A penalty's name, or the p of ``lp:P``."""
     if text.startswith("lp:") and (p := positive(text[3:])) <= 1:
         return p
-    if text not in ("identity", "gradient", "laplacian", "tv", "l1"):
+    if text not in PENALTIES:
         raise argparse.ArgumentTypeError(
-            f"{text!r} is not identity, gradient, laplacian, tv, l1 or lp:P with P ≤ 1"
+            f"{text!r} is not {', '.join(PENALTIES)} or lp:P with P ≤ 1"
         )
     return text
+
+
+def sketch_size(text: str) -> str | int | float:
+    if text in ("heuristic", "theory"):
+        return text
+    if text.isdecimal():
+        return count(text)
+    what = "a number of rows, a fraction up to 1.0, heuristic or theory"
+    if (fraction := number(float, 1e-300, what)(text)) > 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not {what}")
+    return fraction
 
 
 def or_auto(parse: Callable[[str], Any]) -> Callable[[str], Any]:

@@ -13,6 +13,7 @@ from tqdm import tqdm
 
 from ..files.volumes import writing_slices
 from ..solver.result import Result
+from .choices import without_bases
 from .command import Command, Task, Volume
 from .destinations import Destination
 from .messages import say
@@ -28,6 +29,7 @@ _QUIET = 30
 class _Finished(NamedTuple):
     slices: np.ndarray
     steps: int
+    sketched_steps: int
     reasons: list[str]
     residual: float
 
@@ -87,14 +89,12 @@ class VolumeSolve:
         args, task = self.command.args, self.volume.task(slices)
         if self.volume.pilots:
             task = at_chosen_lam(args, task, lam)
-        if args.method != "gmres":
-            # At a given λ the short recurrence stores no basis.
-            task = dataclasses.replace(task, options=task.options | {"orthogonalize": "none"})
+        task = dataclasses.replace(task, options=task.options | without_bases(args))
         result = self._solved(task)
         picture, residual = task.picture(result.x.cpu().numpy()), float(result.residual.norm())
-        return _Finished(
-            picture.values, int(result.iterations.max()), stop_reasons(result), residual
-        )
+        assert result.sketched_steps is not None
+        steps = int(result.iterations.max()), int(result.sketched_steps.max())
+        return _Finished(picture.values, *steps, stop_reasons(result), residual)
 
     def _rounds(self, lam: float) -> Iterator[list[_Finished]]:
         """Each rank solves a batch in a round, and the first gets them all."""
@@ -128,6 +128,7 @@ class VolumeSolve:
             "lam": lam,
             "slices": volume.shape[0],
             "iterations": max((part.steps for part in done), default=0),
+            "sketched_steps": max((part.sketched_steps for part in done), default=0),
             "stop_reason": "/".join(dict.fromkeys(r for part in done for r in part.reasons)),
             "residual": math.hypot(*(part.residual for part in done)),
             "noise_level": noise and float(np.median(noise)),

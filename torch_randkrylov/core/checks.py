@@ -1,6 +1,7 @@
 """Checks of arguments, with errors that name the cause."""
 
 import itertools
+import math
 import operator
 from collections.abc import Sequence
 from typing import Any
@@ -20,6 +21,13 @@ def as_count(value: Any, name: str, least: int = 1) -> int:
     if isinstance(value, bool) or count < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
     return count
+
+
+def require_flag(value: Any, name: str, or_none: bool = False) -> None:
+    """Any text would count as true, "no" included."""
+    is_single = math.prod(getattr(value, "shape", ())) == 1
+    if not ((is_single and value in (True, False)) or (or_none and value is None)):
+        raise TypeError(f"{name} must be True or False, not {value!r}")
 
 
 def as_shape(value: int | Sequence[int], name: str) -> Shape:

@@ -19,6 +19,12 @@ class Registry(Generic[T]):
     def __iter__(self) -> Iterator[str]:
         return iter(self.entries)
 
+    def __contains__(self, name: object) -> bool:
+        return name in self.entries
+
+    def __len__(self) -> int:
+        return len(self.entries)
+
     def __getitem__(self, name: Any) -> T:
         require_choice(name, self.what, self.entries)
         if not isinstance(entry := self.entries[name], str):

@@ -10,12 +10,12 @@ from torch import Tensor
 
 from ..core.checks import leading_shape
 from ..core.tensors import as_tensor
+from ..engines.observer import Progress, asks_to_stop
+from ..objective.problem import prepare_problem
 from ..operators.adapters import as_operator
 from ..operators.base import LinearOperator
-from ..regularization.rules import Optimal
-from ..solver.observer import asks_to_stop
-from ..solver.problem import prepare_problem
-from ..solver.result import Progress, Result
+from ..solver.options import as_rule
+from ..solver.result import Result
 from ..solver.solve import solve as solve_whole
 from .collectives import all_or_none, exchanged, host_device, reduced
 from .sharding import ShardedOperator
@@ -42,8 +42,8 @@ def solve(A: Any, b: Any, *, group: Any = None, callback: Any = None, **options:
 
     ``A`` is any operator from the whole image to this rank's data. Each rank stores only its
     slices of the two bases, and gets the whole result. ``options`` are those of ``rk.solve``,
-    alike on all ranks: ``prior`` and ``x_true`` are whole images, a noise norm is that of all
-    the data, and ``weights`` belong to this rank's data. Any rank may pass a ``callback``.
+    alike on all ranks: ``prior``, ``x0`` and ``x_true`` are whole images, a noise norm is that of
+    all the data, and ``weights`` belong to this rank's data. Any rank may pass a ``callback``.
     """
     with all_or_none(group):
         rows, b = as_operator(A), as_tensor(b, "b")
@@ -55,8 +55,6 @@ def solve(A: Any, b: Any, *, group: Any = None, callback: Any = None, **options:
                 "a sharded solve has no gradient; use torch.no_grad(), or train with "
                 "Reconstruction under DistributedDataParallel"
             )
-        if options.get("keep_basis"):
-            raise ValueError("keep_basis does not apply to a sharded solve")
     lengths, any_callback = _agree(rows, b, options, callback is not None, group)
     sharded = ShardedOperator(rows, lengths, group)
 
@@ -78,10 +76,9 @@ def solve(A: Any, b: Any, *, group: Any = None, callback: Any = None, **options:
         stops = callback is not None and asks_to_stop(callback(seen))
         return bool(reduced(torch.tensor([int(stops)], device=host_device(group)), group))
 
-    for name in ("prior", "x_true"):
+    for name in ("prior", "x_true", "x0"):
         options[name] = own_slice(options.get(name), name)
-    if isinstance(options.get("lam"), Optimal):
-        options["lam"] = Optimal(own_slice(options["lam"].x_true, "x_true"))
+    options["lam"] = as_rule(options.get("lam", "auto")).with_images(own_slice)
     with torch.no_grad():
         result = solve_whole(
             sharded, b, callback=shared_callback if any_callback else None, **options

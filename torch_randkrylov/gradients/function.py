@@ -1,8 +1,8 @@
 """Attaches a finished solve to the autograd graph.
 
-With t the solution of the transposed optimality system for the upstream gradient, every input's
-gradient is that of tᴴ(c − (P + λ²)x) at fixed t and x. The implicit mode solves for t in the whole
-space. The unrolled mode solves for it in the Krylov space, and adds the motion of that space.
+x solves F(x, θ) = c − (P + λ²I) x = 0, for inputs θ. With t from (P + λ²I)ᴴ t = the upstream
+gradient, the gradient of θ is that of tᴴF at fixed t and x. The implicit mode solves for t in the
+whole space. The unrolled mode solves for it in the Krylov space, and adds the motion of that space.
 """
 
 from collections.abc import Callable
@@ -16,12 +16,14 @@ from torch.autograd.function import once_differentiable
 
 from ..core.modes import full_precision
 from ..core.tensors import Shape, inner
+from ..engines.solution import Tape
 from ..krylov.basis import Basis
+from ..methods.base import Method, Metric
+from ..methods.lsqr import LSQR
 from ..operators.products import Products, products_of
 from .implicit import conjugate_gradients, warn_unless_converged
-from .objective import Conditions
 from .sources import OperatorSources, Totals
-from .unrolled import Tape, backward_through_basis
+from .unrolled import backward_through_basis
 
 
 @dataclass(frozen=True)
@@ -30,14 +32,13 @@ class Recipe:
 
     sources: OperatorSources
     batch: Shape
-    # The samples that get the implicit gradient, and the conditions and step limits for it.
+    # The samples that get the implicit gradient, and the method and step limits for it.
     is_implicit: np.ndarray
-    converged: Conditions
+    converged: Method
     limits: np.ndarray
     tol: float
     may_be_singular: bool
     tape: Tape | None
-    projected: Conditions
     # With the discrepancy principle, the samples whose λ follows the data.
     follows_data: np.ndarray | None
 
@@ -45,11 +46,11 @@ class Recipe:
 class _Backward:
     def __init__(self, recipe: Recipe, saved: tuple[Tensor, ...], needs: tuple[bool, ...]) -> None:
         self.recipe = recipe
-        x, lam, b, control = (tensor.detach() for tensor in saved[:4])
+        x, lam, b, given = (tensor.detach() for tensor in saved[:4])
         self.x, self.b = x, b.requires_grad_(needs[0])
-        self.control = control.requires_grad_(needs[1])
+        self.given = given.requires_grad_(needs[1])
         self.lam = lam.to(x.real).requires_grad_(needs[1] and recipe.follows_data is None)
-        self.totals = Totals([self.b, self.lam, self.control, *recipe.sources.leaves])
+        self.totals = Totals([self.b, self.lam, self.given, *recipe.sources.leaves])
         with torch.enable_grad():
             self.A: Products = products_of(recipe.sources.twin, recipe.batch, x.dtype)
 
@@ -58,7 +59,8 @@ class _Backward:
 
     def _differentiate(
         self,
-        conditions: Conditions,
+        method: Method,
+        metric: Metric,
         solve: Callable[[Tensor], Tensor],
         samples: np.ndarray,
         grad: Tensor,
@@ -67,33 +69,32 @@ class _Backward:
     ) -> list[Tensor]:
         """Add the direct gradients; in a subspace, also return those of x and t, and t."""
         t = solve(grad)
-        x = self.x.detach().requires_grad_(in_subspace)
+        x = self.x.detach().requires_grad_(in_subspace or self.recipe.follows_data is not None)
         with torch.enable_grad():
             total = x.new_zeros(len(x)).real
+            misfit = self.b - self.A.forward(x).flatten(1)
             if self.recipe.follows_data is not None:
                 # λ is an unknown too, bound by ‖Ax − b‖ = the target, with a multiplier μ.
                 follows = self._mask(self.recipe.follows_data & samples)
-                misfit = conditions.half_squared_residual(self.A, x.requires_grad_(), self.b)
-                (slope,) = torch.autograd.grad(misfit, x, follows.to(misfit), retain_graph=True)
+                half = metric.of_data(misfit, misfit) / 2
+                (slope,) = torch.autograd.grad(half, x, follows.to(half), retain_graph=True)
                 with torch.no_grad():
-                    response, sketch = solve(slope), conditions.image_sketch
-                    pull, stiffness = (
-                        2 * self.lam * inner(sketch(v), sketch(x)) for v in (t, response)
-                    )
+                    response = solve(slope)
+                    pull, stiffness = (2 * self.lam * metric.of_images(v, x) for v in (t, response))
                     multiplier = torch.where(
                         follows & (stiffness != 0), (grad_lam - pull) / stiffness, 0
                     )
                     t = t + multiplier[:, None] * response
-                total = multiplier * (misfit - self.control.to(misfit).square() / 2)
-            total = total + conditions.tested(
-                self.A, t.requires_grad_(in_subspace), x, self.b, self.lam
-            )
+                total = multiplier * (half - self.given.to(half).square() / 2)
+            t, shift = t.requires_grad_(in_subspace), self.lam.square()[:, None]
+            total = total + method.optimality(self.A, metric, t, x, misfit, shift)
+            del misfit
             return [*self.totals.add(total.sum(), also=(x, t) if in_subspace else ()), t.detach()]
 
     def implicit(self, grad: Tensor, grad_lam: Tensor) -> None:
-        recipe, conditions = self.recipe, self.recipe.converged
+        recipe, method = self.recipe, self.recipe.converged
         limits = self._mask(recipe.limits * recipe.is_implicit)
-        system = conditions.system(self.A, self.lam)
+        system = method.system(self.A, self.lam)
 
         def solve(right: Tensor) -> Tensor:
             solution, residual = conjugate_gradients(system, right, recipe.tol, limits)
@@ -107,11 +108,11 @@ class _Backward:
             unseen = (grad - solve(system(grad * unregularized))) * unregularized
             grad = grad - unseen
             if recipe.sources.leaves:
-                normal = Conditions("residual").system(self.A, self.lam)
+                normal = LSQR().system(self.A, self.lam)
                 dual, _ = conjugate_gradients(normal, self.x * unregularized, recipe.tol, limits)
                 with torch.enable_grad():
                     self.totals.add(inner(self.A.forward(unseen), self.A.forward(dual)).sum())
-        self._differentiate(conditions, solve, recipe.is_implicit, grad, grad_lam, False)
+        self._differentiate(method, Metric(), solve, recipe.is_implicit, grad, grad_lam, False)
 
     def unrolled(
         self, tape: Tape, chunks: tuple[Tensor, ...], grad: Tensor, grad_lam: Tensor
@@ -121,14 +122,14 @@ class _Backward:
 
         def weights_for(right: Tensor) -> Tensor:
             dots = basis.dots(right).cpu().to(tape.weights)
-            return tape.iterates.solve_adjoint(tape.steps, tape.lam, dots)
+            return tape.projections.solve_adjoint(tape.steps, tape.lam, dots)
 
         def solve(right: Tensor) -> Tensor:
             return basis.combine(weights_for(right))
 
         samples = ~self.recipe.is_implicit
         grad_x, grad_t, t = self._differentiate(
-            self.recipe.projected, solve, samples, grad, grad_lam, True
+            tape.projections.method, tape.metric, solve, samples, grad, grad_lam, True
         )
         seeds = [(grad + grad_x, tape.weights), (grad_t.clone(), basis.dots(t))]
         backward_through_basis(tape, basis, self.A, self.b, seeds, self.totals)
@@ -140,14 +141,14 @@ class SolveGradient(torch.autograd.Function):
         ctx: Any,
         found: tuple[Recipe, Tensor, Tensor, list[Tensor]],
         b: Tensor,
-        control: Tensor,
+        given: Tensor,
         *sources: Tensor,
     ) -> tuple[Tensor, Tensor]:
-        """``control`` is λ if that was given, or the residual norm that it was chosen to match."""
+        """``given`` is λ if that was given, or the residual norm that it was chosen to match."""
         ctx.recipe, x, lam, chunks = found
         ctx.chunk_count = len(chunks)
         # The sources are saved only so that changing one before the backward pass is an error.
-        ctx.save_for_backward(x, lam, b, control, *chunks, *sources)
+        ctx.save_for_backward(x, lam, b, given, *chunks, *sources)
         return x.clone(), lam.clone()
 
     @staticmethod
@@ -164,7 +165,7 @@ class SolveGradient(torch.autograd.Function):
                 work.unrolled(
                     recipe.tape, saved[4 : 4 + ctx.chunk_count], grad * ~is_implicit, grad_lam
                 )
-        for_b, for_lam, for_control, *for_sources = work.totals.values
+        for_b, for_lam, for_given, *for_sources = work.totals.values
         if for_lam is not None:
-            for_control = (for_lam + grad_lam).to(work.control)
-        return None, for_b, for_control, *for_sources
+            for_given = (for_lam + grad_lam).to(work.given)
+        return None, for_b, for_given, *for_sources

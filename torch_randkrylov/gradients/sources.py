@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ..core.modules import tensors_of, with_tensors
 from ..core.tensors import Shape
+from ..objective.problem import Problem
 from ..operators.base import LinearOperator, PreparedOperator
 from ..operators.products import products_of
 
@@ -45,6 +46,15 @@ class OperatorSources:
         wanted = [key for key, tensor in own.items() if tensor.requires_grad]
         self.inputs = [own[key] for key in wanted] + captured
         self.leaves = [detached[key].requires_grad_() for key in wanted] + captured
+
+
+def wanted_sources(problem: Problem, *others: Tensor) -> OperatorSources | None:
+    """The operator's sources, if they, the data or any of ``others`` want a gradient."""
+    if not torch.is_grad_enabled():
+        return None
+    sources = OperatorSources(problem.operator, problem.layout.batch, problem.b)
+    is_wanted = any(tensor.requires_grad for tensor in (problem.b, *others, *sources.inputs))
+    return sources if is_wanted else None
 
 
 class Totals:

@@ -5,32 +5,15 @@ can be held constant. What is left is linear, and its adjoint is the same recurr
 backwards. It needs V alone, and no graph of the forward steps.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..core.tensors import nonzero
+from ..engines.solution import Tape
 from ..krylov.basis import Basis
 from ..operators.products import Products
-from ..solver.iterates import Iterates
 from .sources import Totals
-
-
-@dataclass(frozen=True)
-class Tape:
-    """The small matrices of the steps taken, for an orthonormal V."""
-
-    iterates: Iterates
-    steps: np.ndarray
-    lam: Tensor
-    weights: Tensor
-    hessenberg: Tensor
-    start_norm: Tensor
-    arnoldi: bool
-    # Rounding errors grew in the forward steps, so they will in the backward ones.
-    needs_projection: bool
 
 
 def _project_out(basis: Basis, vector: Tensor, count: int, mask: Tensor | None = None) -> None:
@@ -47,7 +30,7 @@ def backward_through_basis(
     totals: Totals,
 ) -> None:
     """Add the gradients for which V's own is Σ vector · weightsᴴ over ``seeds``."""
-    k = int(tape.steps.max())
+    k, is_arnoldi = int(tape.steps.max()), tape.projections.method.recurrence.has_one_basis
     like = seeds[0][0]
     taken = torch.from_numpy(np.arange(k) < tape.steps[:, None])
     for vector, _ in seeds:
@@ -63,7 +46,7 @@ def backward_through_basis(
         cotangent = (first * first_weights[:, j, None]).addcmul_(second, second_weights[:, j, None])
         if later:
             with torch.enable_grad():
-                pulled = A.adjoint(later[0]).flatten(1) if tape.arnoldi else A.normal(later[0])
+                pulled = A.adjoint(later[0]).flatten(1) if is_arnoldi else A.normal(later[0])
             totals.add(pulled, basis[j])
             cotangent += pulled
         for column, vector in enumerate(later, j):
@@ -71,7 +54,7 @@ def backward_through_basis(
         if tape.needs_projection:
             _project_out(basis, cotangent, j + 1)
         # For Golub-Kahan the Hessenberg matrix is tridiagonal.
-        later = [cotangent.mul_(reciprocals[:, j, None]), *(later if tape.arnoldi else later[:1])]
+        later = [cotangent.mul_(reciprocals[:, j, None]), *(later if is_arnoldi else later[:1])]
     with torch.enable_grad():
-        start = b if tape.arnoldi else A.adjoint(b).flatten(1)
+        start = b if is_arnoldi else A.adjoint(b).flatten(1)
     totals.add(start, later[0])

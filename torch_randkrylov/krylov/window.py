@@ -25,18 +25,22 @@ class Window:
         return self.kept.shape[1]
 
     def combine(self, weights: Tensor) -> Tensor:
-        return self.basis.combine(self._stored(weights[..., None])[..., 0])
+        return self.basis.combine(in_window(self.kept, weights[..., None])[..., 0])
 
     def restart(self, directions: Tensor, count: int) -> None:
         """Keep the ``count`` leading combinations of ``directions``, and the newest vector."""
         basis, replaced = self.basis, self.kept.shape[2]
-        leading = torch.linalg.svd(self._stored(directions), full_matrices=False).U[..., :count]
+        leading = torch.linalg.svd(in_window(self.kept, directions), full_matrices=False).U[
+            ..., :count
+        ]
         self.kept = torch.cat([self.kept @ leading[:, :replaced], leading[:, replaced:]], 1)
         mixing = F.pad(leading, (0, 1, 0, 1))
         mixing[:, -1, -1] = 1
         basis.transform(mixing)
 
-    def _stored(self, weights: Tensor) -> Tensor:
-        old = self.first_whole_step
-        weights = F.pad(weights, (0, 0, 0, max(0, old - weights.shape[1])))
-        return torch.cat([self.kept.mH @ weights[:, :old], weights[:, old:]], 1)
+
+def in_window(kept: Tensor, weights: Tensor) -> Tensor:
+    """Columns of weights for the whole basis, as weights for what a window stores."""
+    old = kept.shape[1]
+    weights = F.pad(weights, (0, 0, 0, max(0, old - weights.shape[1])))
+    return torch.cat([kept.mH @ weights[:, :old], weights[:, old:]], 1)

@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from ..core.checks import as_count
-from .reconstruction import Reconstruction
+from .reconstruction import Reconstruction, needs_damping
 
 
 class PlugAndPlay(nn.Module):
@@ -19,7 +19,7 @@ class PlugAndPlay(nn.Module):
         denoiser: any function or module from images to images.
         rounds: how often to denoise. One more solve comes first, to start from.
         lam: one value, or a list of ``rounds + 1``, one for each solve.
-        method: ``"lsqr"``, or ``"lsmr"``, which runs damped so that it has the same objective.
+        method: as in ``solve``. LSMR runs damped, so that it has the same objective.
         **options: for ``Reconstruction``; with ``learn_lam=True`` each solve learns its own λ.
     """
 
@@ -37,7 +37,7 @@ class PlugAndPlay(nn.Module):
         lams = lam if isinstance(lam, list | tuple) else [lam] * count
         if len(lams) != count:
             raise ValueError(f"lam has {len(lams)} values, but {rounds} rounds take {count} solves")
-        options.setdefault("damped", method == "lsmr")
+        options.setdefault("damped", needs_damping(method))
         self.denoiser = denoiser
         # Only the first step holds the operator, so that a checkpoint stores it once.
         self.steps = nn.ModuleList(

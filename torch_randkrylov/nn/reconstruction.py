@@ -6,31 +6,34 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..core.checks import require_nonnegative
+from ..core.checks import require_flag, require_nonnegative
 from ..core.modules import hold
 from ..core.tensors import as_tensor
+from ..methods import method_named
 from ..operators.adapters import as_operator, is_physics
-from ..sketches.selection import sketch_sources
-from ..solver.plain import is_rule
+from ..solver.options import Options, as_rule
+from ..solver.planner import refuse_conflicts
 from ..solver.result import Result
-from ..solver.settings import Settings
 from ..solver.solve import solve
 
-_DEFAULTS = {name: p.default for name, p in list(inspect.signature(solve).parameters.items())[2:]}
+_OPTIONS = list(inspect.signature(solve).parameters)[2:]
 
 
 def _check_options(options: dict[str, Any]) -> None:
-    if unknown := sorted(options.keys() - _DEFAULTS.keys()):
-        raise TypeError(f"unknown option {unknown[0]!r}; the options are {', '.join(_DEFAULTS)}")
-    full = _DEFAULTS | options
-    full["sketches"] = sketch_sources(full["sketch"], full["sketch_size"], full["seed"])
-    Settings(**{name: full[name] for name in Settings.__dataclass_fields__})
+    if unknown := sorted(options.keys() - _OPTIONS):
+        raise TypeError(f"unknown option {unknown[0]!r}; the options are {', '.join(_OPTIONS)}")
+    refuse_conflicts(Options.among(options))
+
+
+def needs_damping(method: Any) -> bool:
+    """Does the method have the common objective only with ``damped=True``?"""
+    return method_named(method).has_own_objective
 
 
 class Reconstruction(nn.Module):
     """x = argmin ‖Ax − b‖² + λ²‖x − prior‖², differentiable in b, the prior, λ and A.
 
-    With ``method="lsmr"`` the data term is ‖Aᴴ(Ax − b)‖², unless ``damped=True``.
+    With ``method="lsmr"`` or ``"rlsmr"`` the data term is ‖Aᴴ(Ax − b)‖², unless ``damped=True``.
 
     Args:
         A: the operator, or None if each call brings its own.
@@ -61,10 +64,11 @@ class Reconstruction(nn.Module):
         # Physics learn their shapes from the data, so they are wrapped at each call.
         self.operator = A if A is None or is_physics(A) else as_operator(A)
         self.learn_lam = learn_lam
-        if not is_rule(lam):
+        require_flag(learn_lam, "learn_lam", or_none=True)
+        if is_fixed := as_rule(lam).is_fixed:
             require_nonnegative(lam, "lam")
         if learn_lam:
-            if is_rule(lam) or not (as_tensor(lam, "lam") > 0).all():
+            if not is_fixed or not (as_tensor(lam, "lam") > 0).all():
                 raise ValueError(f"learn_lam needs a positive number to start from, not {lam!r}")
             start = lam.detach() if isinstance(lam, Tensor) else torch.tensor(lam)
             self.log_lam = nn.Parameter(as_tensor(start, "lam").log())

@@ -11,7 +11,7 @@ import scipy.sparse
 import torch
 from torch import Tensor, nn
 
-from ..core.checks import as_shape, require_finite
+from ..core.checks import as_shape, require_finite, require_flag
 from ..core.tensors import Map, Shape, as_tensor, has_values
 from .products import reshaping
 from .unlisted import UnlistedTensorsOperator
@@ -135,6 +135,7 @@ class SparseOperator(UnlistedTensorsOperator):
                 "as_operator takes dense ones too"
             )
         super().__init__(*matrix_shapes(matrix.shape, in_shape, out_shape))
+        require_flag(learn_values, "learn_values", or_none=True)
         starts, columns, values = _csr_parts(matrix)
         require_finite(values, "the matrix")
         # 32-bit indices make the products several times faster.

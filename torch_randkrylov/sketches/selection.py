@@ -1,6 +1,5 @@
 """From the ``sketch`` and ``sketch_size`` options to a sketch for each basis."""
 
-import functools
 import math
 import numbers
 from collections.abc import Callable
@@ -14,9 +13,8 @@ from torch import Tensor, nn
 from ..core.checks import as_count
 from ..core.registry import require_choice
 from ..core.spaces import Space
+from . import SKETCHES
 from .base import Sketch
-from .matrices import GaussianSketch, SparseSignSketch
-from .srht import SRHT, FoldedSRHT
 
 
 def heuristic_size(n: int, steps: int) -> int:
@@ -31,18 +29,6 @@ def theoretical_size(n: int, steps: int, epsilon: float = 0.5, delta: float = 0.
     return math.ceil(2 / (epsilon**2 - epsilon**3 / 3) * spread * math.log(3 * (steps + 1) / delta))
 
 
-def _fastest(n: int, size: int, seed: int) -> Sketch:
-    worth_folding = n >= 2 * FoldedSRHT.folded_length(size)
-    return FoldedSRHT(n, size, seed) if worth_folding else SRHT(n, size, seed=seed)
-
-
-_KINDS: dict[str, Callable[..., Sketch]] = {
-    "auto": _fastest,
-    "srht": SRHT,
-    "hadamard": functools.partial(SRHT, transform="hadamard"),
-    "gaussian": GaussianSketch,
-    "sparse": SparseSignSketch,
-}
 _SIZE_RULES: dict[str, Callable[[int, int], int]] = {
     "heuristic": heuristic_size,
     "theory": theoretical_size,
@@ -81,7 +67,7 @@ class SketchSource:
 
     def __post_init__(self) -> None:
         if not isinstance(self.kind, nn.Module):
-            require_choice(self.kind, "sketch", _KINDS)
+            require_choice(self.kind, "sketch", SKETCHES)
             resolve_size(self.size, 2, 2)
         elif self.size is not None:
             raise ValueError("a sketch module has its own size; leave sketch_size out")
@@ -99,7 +85,7 @@ class SketchSource:
             return self.kind
         size = resolve_size(self.size, space.dimension, steps)
         missing = max(0, size - space.length)
-        sketch = _KINDS[self.kind](space.length + missing, size, seed=self.seed + space.offset)
+        sketch = SKETCHES[self.kind](space.length + missing, size, seed=self.seed + space.offset)
         sketch = sketch.to(device)
         return (lambda v: sketch(F.pad(v, (0, missing)))) if missing else sketch
 

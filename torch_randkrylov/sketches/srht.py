@@ -93,3 +93,12 @@ class FoldedSRHT(Sketch):
         if missing := -flipped.shape[-1] % self.width:
             flipped = F.pad(flipped, (0, missing))
         return self.inner._sketch_real(flipped.unflatten(-1, (-1, self.width)).sum(-2))
+
+
+def fastest(n: int, size: int, seed: int) -> Sketch:
+    worth_folding = n >= 2 * FoldedSRHT.folded_length(size)
+    return FoldedSRHT(n, size, seed) if worth_folding else SRHT(n, size, seed=seed)
+
+
+def hadamard(n: int, size: int, seed: int) -> Sketch:
+    return SRHT(n, size, "hadamard", seed)

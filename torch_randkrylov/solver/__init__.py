@@ -1,1 +1,1 @@
-"""The solver loop, its settings, results and gradients."""
+"""``solve``: from keywords to a plan, through an engine, to a result."""

@@ -6,10 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..engines.iterates import Iterates
 from ..krylov.basis import Basis
 from ..krylov.factors import in_new_bases
-from .iterates import Iterates
-from .problem import Layout
+from ..methods import method_named
+from ..objective.problem import Layout
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,12 +36,13 @@ class Factorization:
 
     def singular_values(self, method: str = "lsqr") -> Tensor:
         """Estimates of A's largest singular values, from ``method``'s projected matrix."""
-        if method in ("lsqr", "gmres"):
-            return torch.linalg.svdvals(self.M)
-        if method not in ("lsmr", "cgls") or self.T is None:
+        projected = method_named(method).variant(False, True).projected
+        if projected.is_squared and self.T is None:
             raise ValueError(f"this factorization has no projected matrix for method {method!r}")
-        rows = self.T if method == "lsmr" else self.T[..., :-1, :]
-        return torch.linalg.svdvals(rows @ self.M).sqrt()
+        values = torch.linalg.svdvals(
+            projected(self.M, self.T, self.M.new_zeros(self.M.shape[:-1]), 0).matrix
+        )
+        return values.sqrt() if projected.is_squared else values
 
 
 @dataclass(frozen=True)
@@ -55,13 +57,16 @@ class KeptBases:
     def solution(self, lam: float | Tensor) -> Tensor:
         if self.lam_is_built_in:
             raise ValueError(
-                "λ is part of this solve's stacked operator; another λ needs a new solve"
+                "this solve's Krylov space serves its own λ alone, for its penalty or its warm "
+                "start; another λ needs a new solve"
             )
         z = self.iterates.at(self.steps, self.layout.per_sample(lam, "lam").detach().cpu()).z
-        return self.layout.image(self.v.combine(self.iterates.factors.stored_weights(z))).detach()
+        return self.layout.image(
+            self.v.combine(self.iterates.projections.factors.stored_weights(z))
+        ).detach()
 
     def factorization(self) -> Factorization:
-        factors, k = self.iterates.factors, int(self.steps.max())
+        factors, k = self.iterates.projections.factors, int(self.steps.max())
         wanted = torch.from_numpy(np.arange(k + 1) <= self.steps[:, None])[:, None]
 
         def shaped(tensor: Tensor) -> Tensor:

@@ -1,23 +1,20 @@
-"""What a solve returns, and what it shows a callback on the way."""
+"""What a solve returns."""
 
 import functools
-from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.stops import StopReason
 from ..core.tensors import Shape
-from ..core.warnings import AccuracyWarning as AccuracyWarning
+from ..engines.base import Log
+from ..krylov.process import Stage
 from .factorization import Factorization, KeptBases
 
-
-class StepRecords(Protocol):
-    def table(self) -> Mapping[str, Tensor | None]:
-        """``lam``, ``residual`` and ``error`` as ``(batch, steps)``."""
+# Stored results and warning filters name these two here.
+from ..core.stops import StopReason  # isort: skip  # noqa: F401
+from ..core.warnings import AccuracyWarning  # isort: skip  # noqa: F401
 
 
 class History:
@@ -27,8 +24,8 @@ class History:
     value. They are worked out on first use, so a solve does not pay for them.
     """
 
-    def __init__(self, records: StepRecords, batch: Shape, steps: int) -> None:
-        self._records, self._batch, self._steps = records, batch, steps
+    def __init__(self, log: Log, errors: Tensor | None, batch: Shape, steps: int) -> None:
+        self._log, self._errors, self._batch, self._steps = log, errors, batch, steps
 
     def __len__(self) -> int:
         return self._steps
@@ -36,13 +33,26 @@ class History:
     def __repr__(self) -> str:
         return f"History({self._steps} steps of lam, residual, error)"
 
+    def __getstate__(self) -> dict[str, Any]:
+        # Plain values, so that a stored result does not depend on the engines.
+        return {"_table": self._table, "_batch": self._batch, "_steps": self._steps}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "_records" in state:
+            # Format 1.
+            self._log, self._errors = vars(self).pop("_records").migrated()
+
     @functools.cached_property
     def _table(self) -> dict[str, Any]:
         shape = (*self._batch, self._steps)
         with torch.device("cpu"):
-            return {
-                k: v if v is None else v.reshape(shape) for k, v in self._records.table().items()
-            }
+            lam, residual = torch.zeros(2, *shape, dtype=torch.float64)
+            for step in range(self._steps):
+                for column, values in zip((lam, residual), self._log.at(step + 1), strict=True):
+                    column[..., step] = values.reshape(self._batch)
+        error = None if self._errors is None else self._errors.reshape(shape)
+        return {"lam": lam, "residual": residual, "error": error}
 
     @property
     def lam(self) -> Tensor:
@@ -57,49 +67,30 @@ class History:
         return self._table["error"]
 
 
-class Progress:
-    """The state after ``step`` steps. A value is computed when read: read it in the callback."""
+@dataclass(frozen=True, kw_only=True)
+class Report:
+    """What ran.
 
-    def __init__(self, step: int, max_iter: int, read: Callable[[str], Any]) -> None:
-        self.step, self.max_iter = step, max_iter
-        self._read = functools.cache(read)
+    Attributes:
+        engine: ``"hybrid"``; ``"stacked"``, which is that on [A; λL]; or ``"majorizing"``, which
+            has no method, policy or stages.
+        orthogonalize: the policy that ran, which ``changes`` may have made another than was asked.
+        exact: False if the norms were taken through the sketches.
+        stages: each way to orthogonalize that ran, with its ``name``, the ``steps`` of it that
+            stand and those that were ``repeated`` by the next stage.
+        sketch_sizes: of the sketches that were drawn, the data side's first.
+        changes: where the solve departed from its options, and why.
+        pilot: the report of the plain solve with which the automatic rule began.
+    """
 
-    @property
-    def x(self) -> Tensor:
-        return self._read("x")
-
-    @property
-    def lam(self) -> Tensor:
-        return self._read("lam")
-
-    @property
-    def residual(self) -> Tensor:
-        return self._read("residual")
-
-    @property
-    def error(self) -> Tensor | None:
-        """The relative error, if ``x_true`` was given."""
-        return self._read("error")
-
-    @property
-    def condition(self) -> Tensor | None:
-        """The stored image basis's condition number, where the solve measures it."""
-        return self._read("condition")
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """What an engine found for a flat batch, before the prior and the shapes are put back."""
-
-    x: Tensor
-    lam: Tensor
-    residual: Tensor
-    steps: np.ndarray
-    reasons: list[StopReason]
-    records: StepRecords
-    # The relative change of x over each sample's last block of steps; NaN if it was not measured.
-    last_change: np.ndarray
-    noise_level: Tensor | None = None
+    engine: str
+    method: str | None = None
+    orthogonalize: str | None = None
+    exact: bool = True
+    stages: tuple[Stage, ...] = ()
+    sketch_sizes: tuple[int, ...] = ()
+    changes: tuple[str, ...] = ()
+    pilot: "Report | None" = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,6 +100,8 @@ class Result:
     ``lam``, ``iterations`` and ``residual`` have the batch's shape. ``stop_reason`` is a
     ``StopReason``, or for a batch a (nested) list of them. ``noise_level`` is the automatic rule's
     estimate of the standard deviation of one (weighted) data value, and None with other rules.
+    ``sketched_steps`` counts the steps that were orthogonalized through a sketch. ``last_change``
+    is what ``tol`` was last compared with, or NaN. ``plan`` says what ran.
     """
 
     x: Tensor = field(repr=False)
@@ -119,7 +112,9 @@ class Result:
     history: History = field(repr=False)
     _kept: KeptBases | None = field(default=None, repr=False)
     noise_level: Tensor | None = None
-    _last_change: np.ndarray | None = field(default=None, repr=False)
+    sketched_steps: Tensor | None = None
+    last_change: Tensor | None = field(default=None, repr=False)
+    plan: Report | None = None
 
     @property
     def factorization(self) -> Factorization:

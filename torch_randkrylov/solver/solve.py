@@ -1,4 +1,4 @@
-"""The entry point: it owns validation, the choice of engine and the result."""
+"""The entry point: keywords, a plan, its engine, the result."""
 
 from typing import Any
 
@@ -8,17 +8,17 @@ from torch import Tensor
 
 from ..core.modes import full_precision, never_compiled
 from ..core.tensors import as_tensor
-from ..regularization.penalties import resolve_penalty
-from ..regularization.rules import Auto, Discrepancy, Optimal
-from ..sketches.selection import sketch_sources
+from ..core.warnings import warn
+from ..engines.observer import Callback, Observer
+from ..objective.objective import Objective
+from ..objective.problem import Problem, prepare_problem
+from ..rules.discrepancy import Discrepancy
 from .factorization import Factorization
-from .general import solve_general, solve_stacked
-from .hybrid import HybridSolve
-from .observer import Callback, Observer
-from .plain import control_of, is_rule, kept_bases, solve_plain
-from .problem import Problem, prepare_problem
-from .result import History, Outcome, Result
-from .settings import Settings
+from .options import Options, as_penalty, as_rule
+from .plan import Request
+from .planner import plan_solve
+from .result import History, Result
+from .run import Finished, carry_out
 
 
 @never_compiled
@@ -46,6 +46,7 @@ def solve(
     backward: str = "unrolled",
     keep_basis: bool = False,
     max_memory: float | None = None,
+    x0: Any = None,
 ) -> Result:
     """Minimize ‖Ax − b‖² + λ²‖x − prior‖² in a Krylov space.
 
@@ -56,7 +57,8 @@ def solve(
     Args:
         A: a ``LinearOperator``, or anything that ``as_operator`` takes.
         b: the data.
-        method: ``"lsqr"``, ``"lsmr"``, ``"cgls"``, or for a square A ``"gmres"``.
+        method: ``"lsqr"``, ``"lsmr"``, ``"cgls"``, or for a square A ``"gmres"``. The paper's
+            ``"rlsqr"``, ``"rlsmr"``, ``"rcgls"`` and ``"rgmres"`` are the same, always sketched.
         lam: a number, one per sample, ``"auto"``, ``"gcv"``, ``"wgcv"``, ``Auto``,
             ``Discrepancy``, ``WeightedGCV`` or ``Optimal``.
         max_iter: the most steps to take.
@@ -80,91 +82,54 @@ def solve(
         backward: ``"unrolled"`` differentiates the steps taken, ``"implicit"`` the minimizer.
         keep_basis: keep the bases, for ``factorization``, ``at_lam`` and ``lam_path``.
         max_memory: bytes that the bases may take; beyond that the solve restarts.
+        x0: an image to start from, at a given λ or with a penalty. The objective stays as it is.
+
+    An option that has no effect on the solve gives an ``OptionWarning``.
 
     Source: Chung and Gazzola, "Randomized Krylov methods for inverse problems".
 
     >>> solve(torch.eye(2), torch.tensor([2.0, 4.0]), lam=1.0).x
     tensor([1., 2.])
     """
-    sketches = sketch_sources(sketch, sketch_size, seed)
-    settings = Settings(
-        method,
-        max_iter,
-        tol,
-        orthogonalize,
-        exact,
-        damped,
-        sketches,
-        seed,
-        backward,
-        keep_basis,
-        max_memory,
-    )
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback must be callable, not {type(callback).__name__}")
-    if stop is not None and not isinstance(stop, Discrepancy):
-        raise TypeError(f"stop must be a Discrepancy, not {stop!r}")
-    if is_rule(lam) and (damped or stop is not None):
-        raise ValueError(
-            f"{'damped=True' if damped else 'stop'} needs a fixed λ; pass a number as lam"
-        )
-    lam = Auto() if isinstance(lam, str) and lam == "auto" else lam
-    b = as_tensor(b, "b")
+    options, rule, b = Options.among(locals()), as_rule(lam), as_tensor(b, "b")
     with full_precision(b.device):
         problem = prepare_problem(A, b, prior, weights)
-        x_true = lam.x_true if x_true is None and isinstance(lam, Optimal) else x_true
-        truth = None if x_true is None else problem.image_rows(x_true, "x_true")
-        domain, codomain = problem.operator.vector_spaces()
-        if settings.arnoldi and (domain.dimension, domain.length) != (
-            codomain.dimension,
-            codomain.length,
-        ):
-            raise ValueError(
-                f"GMRES needs a square operator, but this one maps {domain.shape} to "
-                f'{codomain.shape}; use method="lsqr"'
-            )
-        observer = Observer(problem.layout, domain, truth, callback, max_iter)
-        chosen = resolve_penalty(penalty, problem.operator)
-        is_plain = chosen.is_plain and not nonnegative
-        stacks = damped and method == "lsqr" and settings.sketched_metric
-        if domain.length != domain.dimension and (stacks or not is_plain):
-            raise ValueError(
-                "a sharded solve takes no penalty, nonnegative or sketched damped LSQR"
-            )
-        if stop is not None and (stacks or not is_plain):
-            raise ValueError("stop applies to the identity penalty only; use lam=Discrepancy(...)")
-        run: HybridSolve | None
-        if not is_plain:
-            outcome, run = solve_general(problem, lam, chosen, nonnegative, settings, observer)
-        elif stacks:
-            control = control_of(lam, problem)
-            outcome, run = solve_stacked(problem, chosen.operator, control, settings, observer)
-        else:
-            outcome, run = solve_plain(problem, lam, settings, observer, stop)
-    result = _result(problem, outcome, run if keep_basis else None)
+        objective = Objective(problem, as_penalty(penalty, problem.operator), bool(nonnegative))
+        start = None if x0 is None else problem.image_rows(x0, "x0")
+        plan = plan_solve(Request(objective, rule, options, start))
+        x_true = rule.known_truth() if x_true is None else x_true
+        observer = Observer(plan.problem, x_true, callback, max_iter)
+        for warning in plan.idle:
+            warn(warning)
+        result = _result(problem, carry_out(plan, observer))
     if hasattr(callback, "finish"):
         callback.finish(result)  # type: ignore[union-attr]
     return result
 
 
-def _result(problem: Problem, outcome: Outcome, run: HybridSolve | None) -> Result:
-    batch, like = problem.layout.batch, problem.b.real
-    if not outcome.x.detach().sum().isfinite() and not outcome.x.isfinite().all():
+def _result(problem: Problem, finished: Finished) -> Result:
+    batch, like, outcome = problem.layout.batch, problem.b.real, finished.outcome
+    if not finished.x.detach().sum().isfinite() and not finished.x.isfinite().all():
         raise FloatingPointError(f"the solution overflows {like.dtype}; scale the data or raise λ")
 
     def shaped(values: Tensor) -> Tensor:
         return values.to(like).reshape(batch)
 
+    def counts(values: np.ndarray) -> Tensor:
+        return torch.tensor(values, device=like.device).reshape(batch)
+
     return Result(
-        problem.layout.image(outcome.x),
-        shaped(outcome.lam),
-        torch.tensor(outcome.steps, device=like.device).reshape(batch),
-        np.array(outcome.reasons, dtype=object).reshape(batch).tolist(),
-        shaped(outcome.residual),
-        History(outcome.records, batch, int(outcome.steps.max())),
-        None if run is None else kept_bases(run, problem),
-        None if outcome.noise_level is None else shaped(outcome.noise_level),
-        outcome.last_change.reshape(batch),
+        x=finished.x,
+        lam=shaped(finished.lam),
+        iterations=counts(outcome.steps),
+        stop_reason=outcome.reasons.reshape(batch).tolist(),
+        residual=shaped(outcome.residual),
+        history=History(outcome.log, outcome.errors, batch, int(outcome.steps.max())),
+        _kept=finished.kept,
+        noise_level=None if outcome.noise_level is None else shaped(outcome.noise_level),
+        sketched_steps=counts(finished.sketched_steps),
+        last_change=shaped(torch.from_numpy(outcome.last_change)),
+        plan=finished.report,
     )
 
 

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...core.spaces import scale_of
 from ...files.arrays import TEXT_SUFFIXES
 from ...files.checks import FileError, note, reading, require_numbers
 from ...files.images import read_values
@@ -18,6 +19,7 @@ from ...files.text import read_table
 from ...operators.geometry import rays_between
 from ...solver.result import Result
 from ...solver.solve import solve
+from ..choices import needs_square_operator, without_bases
 from ..command import IMAGES_PER_SOLVE, Command, Task, bare_picture
 
 # Cross-validation tries these shares of λ on this many folds, as one batch.
@@ -62,7 +64,7 @@ def _doubt(task: Task, lengths: Tensor, lam_is_given: bool, result: Result) -> s
     times = task.weighted(task.b.nan_to_num(0, 0, 0))
     if not times.any():
         return None
-    misfit, scale = task.weighted(task.operator(result.x)) - times, times.abs().max()
+    misfit, scale = task.weighted(task.operator(result.x)) - times, scale_of(times[None])[0]
     share = float((misfit / scale).norm() / (times / scale).norm())
     trend = float(torch.corrcoef(torch.stack([misfit / scale, lengths]))[0, 1])
     # A given λ may leave as much as it likes.
@@ -90,9 +92,9 @@ def _cross_validated(command: Command, task: Task, ends: np.ndarray, first: Resu
     is_held = command.tensor(folds == np.arange(_FOLDS)[:, None, None])
     b = task.b.nan_to_num(0, 0, 0).expand(_FOLDS, len(shares), -1)
     options: dict[str, Any] = dict(task.options)
+    options |= without_bases(args) | {"nonnegative": args.nonnegative, "tol": 1e-3}
     options.update(weights=task.weighted(1 - is_held), lam=first.lam * shares)
-    options |= {"nonnegative": args.nonnegative, "orthogonalize": "none", "tol": 1e-3}
-    x = solve(task.operator, b, args.method, max_iter=args.max_iter, **options).x
+    x = solve(task.operator, b, max_iter=args.max_iter, **options).x
     misfit = task.weighted(is_held * (task.operator(x) - b)) / b.abs().max()
     errors = misfit.square().sum((0, 2)).nan_to_num()
     return float(first.lam * shares[errors.argmin()])
@@ -118,7 +120,7 @@ def ray_task(command: Command, source: Path) -> Task:
     # A hair's breadth inwards, so that a ray along the region's edge is not lost.
     points = (points - (low + high) / 2) / pixel * (1 - 1e-12)
     args, rays = command.args, rays_between(points[:, 0], points[:, 1])
-    is_smooth = args.penalty is None and args.lam == "auto" and args.method != "gmres"
+    is_smooth = args.penalty is None and args.lam == "auto" and not needs_square_operator(args)
     # A sharded solve takes no penalty, so under torchrun each rank then solves the whole table.
     b, options = command.own_data(table[:, 4], command.weights((len(table),)), not is_smooth)
     operator = command.traced((height, width), rays, is_sharded=not is_smooth)

@@ -1,0 +1,44 @@
+"""What the solver's flags amount to."""
+
+import argparse
+from typing import Any
+
+from ..methods import is_randomized, method_named
+from ..objective.penalties.sparsity import Sparsity
+from ..rules.automatic.rule import Auto
+from ..rules.discrepancy import Discrepancy
+
+_PASSED_ON = ("method", "max_iter", "tol", "nonnegative", "seed", "sketch", "sketch_size", "exact")
+
+
+def solver_options(args: argparse.Namespace, operator_error: float = 0.0) -> dict[str, Any]:
+    """``operator_error`` is the automatic rule's, unless the flag gives one."""
+    options = {name: getattr(args, name) for name in _PASSED_ON}
+    options["lam"] = Discrepancy(*args.lam) if isinstance(args.lam, tuple) else args.lam
+    if args.lam == "auto":
+        error = operator_error if args.operator_error is None else args.operator_error
+        options["lam"] = Auto(operator_error=error)
+    options["penalty"] = Sparsity(args.penalty) if isinstance(args.penalty, float) else args.penalty
+    return options | {"max_memory": args.max_memory * 1e9}
+
+
+def has_identity_penalty(args: argparse.Namespace, options: dict[str, Any] | None = None) -> bool:
+    """A task's ``options`` go before the flags."""
+    return (options or {}).get("penalty", args.penalty) in (None, "identity")
+
+
+def is_plain(args: argparse.Namespace, options: dict[str, Any] | None = None) -> bool:
+    return has_identity_penalty(args, options) and not args.nonnegative
+
+
+def needs_square_operator(args: argparse.Namespace) -> bool:
+    return method_named(args.method).recurrence.has_one_basis
+
+
+def without_bases(args: argparse.Namespace) -> dict[str, Any]:
+    """At a given λ the short recurrence stores no basis: its option, unless the flags need one."""
+    is_quadratic = args.penalty in (None, "identity", "gradient", "laplacian")
+    wants_sketch = is_randomized(args.method) or not args.exact
+    if is_quadratic and not (args.nonnegative or wants_sketch or needs_square_operator(args)):
+        return {"orthogonalize": "none"}
+    return {}

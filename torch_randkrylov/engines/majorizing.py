@@ -1,0 +1,216 @@
+"""General penalties and nonnegativity, in a small generalized Krylov space.
+
+Each step bounds the penalty by a weighted quadratic that touches it at the present image. It then
+minimizes over the objective's gradient, the previous step and, when λ is being chosen, the
+penalty's gradient. These carry LᴴL, so the space reaches the true minimizer, which the Krylov
+space of A need not hold. Memory does not grow with the steps.
+"""
+
+import functools
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..core.spaces import scale_of
+from ..core.stops import StopReason, Stops
+from ..core.tensors import inner, nonzero
+from ..objective.objective import Objective
+from ..operators.products import Products
+from ..rules.base import Chooser
+from .base import Engine, Movement, tight_tolerance
+from .subspace import Subspace, grams_of
+
+# Default tolerances. A chosen λ is itself only good to some percent, and under a smoothing that
+# keeps narrowing, the image never comes to rest within rounding.
+_TOL_WITH_RULE, _TOL_SMOOTHED = 1e-3, 1e-5
+# A chosen λ moves by at most this factor in a step, since so small a space misjudges it.
+_LAM_STEP = 1.5
+# |t| is rounded off over this multiple of its typical size at first. The width never falls below
+# the second over the steps taken, which keeps the steps from stalling.
+_FIRST_SMOOTHING, _NARROWEST = 0.15, 0.2
+# Any step below twice the best one descends. The whole step lands on the bound, so it is taken
+# if the best is at least this share of it.
+_WHOLE_STEP = 0.6
+
+
+class Direction(NamedTuple):
+    """Flat rows, with A and L applied to them."""
+
+    x: Tensor
+    Ax: Tensor
+    Lx: Tensor
+
+    def times(self, factor: Tensor) -> "Direction":
+        return Direction(*(part * factor[:, None] for part in self))
+
+
+@dataclass(frozen=True)
+class _State:
+    x: Tensor
+    lam: Tensor
+    residual: Tensor
+    condition = distortion = None
+
+    @property
+    def residual_in_metric(self) -> Tensor:
+        return self.residual
+
+
+@dataclass(frozen=True)
+class StoredLog:
+    """``(batch, steps + 1)``, from step 0 on."""
+
+    lams: Tensor
+    residuals: Tensor
+
+    def at(self, step: int) -> tuple[Tensor, Tensor]:
+        return self.lams[:, step], self.residuals[:, step]
+
+
+class MajorizingEngine(Engine):
+    def __init__(
+        self,
+        objective: Objective,
+        A: Products,
+        chooser: Chooser,
+        last_step: int,
+        start: Tensor | None,
+    ) -> None:
+        self.b = b = objective.problem.b.detach()
+        self.A, self.L, self.penalty = A, objective.products_of_penalty, objective.penalty
+        self.chooser, self.last_step, self.lower = chooser, last_step, objective.lower_bound()
+        self.stops, self.eps = Stops(len(b)), torch.finfo(b.dtype).eps
+        self.lam = chooser.before_first_step(len(b))
+        x = b.new_zeros(len(b), A.domain.length)
+        is_trivial = ~b.any(1)
+        if self.lower is not None:
+            is_trivial &= (self.lower <= 0).all(1)
+        self.stops.stop(np.flatnonzero(is_trivial.cpu().numpy()), 0, StopReason.ZERO_DATA)
+        x = x if start is None else torch.where(is_trivial[:, None], x, start)
+        self.image = self._direction(x if self.lower is None else torch.maximum(x, self.lower))
+        self.misfit = b - self.image.Ax
+        self.previous: Direction | None = None
+        self.smoothing = torch.full_like(self.lam, _FIRST_SMOOTHING)
+        self._at_checkpoint = self.image.x
+        self._lams: list[Tensor] = []
+        self._residuals: list[Tensor] = []
+        if self.stops.ends.max() == 0:
+            self._record()
+
+    @property
+    def steps(self) -> int:
+        return len(self._lams) - 1
+
+    def advance(self, limit: int) -> None:
+        if self.steps >= 0:
+            self._step()
+        self._record()
+
+    def state(self, step: int) -> _State:
+        return _State(self.image.x, self._lams[step], self._residuals[step])
+
+    def movement(self, samples: np.ndarray) -> Movement:
+        x, norm = self.image.x, self.A.domain.norm
+        change = norm(x - self._at_checkpoint) / nonzero(norm(x))
+        self._at_checkpoint, suited = x, _TOL_WITH_RULE
+        if self.chooser.is_fixed:
+            suited = max(tight_tolerance(self.eps), _TOL_SMOOTHED * (not self.penalty.is_quadratic))
+        return Movement(change.cpu().numpy()[samples], suited)
+
+    def close(self) -> StoredLog:
+        self.chooser.close()
+        return StoredLog(torch.stack(self._lams, 1), torch.stack(self._residuals, 1).cpu().double())
+
+    def _record(self) -> None:
+        self._lams.append(self.lam)
+        self._residuals.append(self.A.codomain.norm(self.misfit))
+
+    @functools.cached_property
+    def _squared_norm(self) -> Tensor:
+        """The Rayleigh quotient of Aᴴb, which is close to ‖A‖²."""
+        A = self.A
+        back_projection = A.adjoint(self.b / scale_of(self.b)).flatten(1)
+        forward = A.codomain.norm(A.forward(back_projection).flatten(1))
+        return (forward / nonzero(A.domain.norm(back_projection))).square()[:, None, None]
+
+    def _direction(self, x: Tensor) -> Direction:
+        return Direction(x, self.A.forward(x).flatten(1), self.L.forward(x).flatten(1))
+
+    @staticmethod
+    def _weighted(rows: Tensor, weights: Tensor | None) -> Tensor:
+        if weights is None:
+            return rows
+        return (rows.unflatten(1, (-1, weights.shape[2])) * weights).flatten(1)
+
+    def _preconditioner(self, weights: Tensor | None, shift: Tensor) -> Tensor | None:
+        if weights is None or (curvature := self.penalty.curvature(weights)) is None:
+            return None
+        data_part = nonzero(curvature.share * self._squared_norm)
+        return torch.addcmul(data_part, curvature.diagonal, shift[..., None]).reciprocal_()
+
+    def _space(self, weights: Tensor | None) -> list[Direction]:
+        shift = self.lam.square().to(self.b.real)[:, None]
+        pull = self.L.adjoint(self._weighted(self.image.Lx, weights)).flatten(1)
+        back_projection = self.A.adjoint(self.misfit).flatten(1)
+        rows = [torch.addcmul(back_projection, pull, shift, value=-1)]
+        # To steer the residual, the space needs the two terms' gradients apart.
+        rows += [] if self.chooser.is_fixed else [pull]
+        if (diagonal := self._preconditioner(weights, shift)) is not None:
+            rows = [self._weighted(row, diagonal) for row in rows]
+        if self.lower is not None:
+            is_free = (self.image.x > self.lower) | (rows[0] > 0)
+            rows = [row * is_free for row in rows]
+        space = [self._direction(row / scale_of(row)) for row in rows]
+        return space if self.previous is None else [*space, self.previous]
+
+    def _subspace(self, space: list[Direction], weights: Tensor | None) -> Subspace:
+        fit = [each.Ax for each in space] + [self.misfit]
+        penalty = [each.Lx for each in space] + [self.image.Lx]
+        weighted = [self._weighted(each, weights) for each in penalty]
+        of_fit, of_penalty = grams_of((fit, fit), (penalty, weighted))
+        return Subspace(of_fit, of_penalty, self.eps)
+
+    def _choose_lam(self, subspace: Subspace, running: Tensor) -> None:
+        lam = self.chooser.choose(subspace.projected(), np.arange(len(running)))
+        lam = torch.where(subspace.penalty[:, 0, 0].real > 0, lam, 0)
+        limited = lam.clamp(self.lam / _LAM_STEP, self.lam * _LAM_STEP)
+        self.lam = torch.where(running, torch.where(self.lam > 0, limited, lam), self.lam)
+
+    def _narrow_smoothing(self, subspace: Subspace, gain: Tensor) -> None:
+        cost = self.smoothing * self.lam.square() * subspace.penalty[:, -1, -1].real
+        narrowed = self.smoothing * (1 - self.penalty.narrowing(gain / cost))
+        self.smoothing = narrowed.clamp(min=_NARROWEST / (self.steps + 1))
+
+    def _step(self) -> None:
+        running = torch.from_numpy(self.stops.running)
+        weights = self.penalty.weights(self.image.Lx, self.smoothing)
+        space = self._space(weights)
+        subspace = self._subspace(space, weights)
+        if not self.chooser.is_fixed:
+            self._choose_lam(subspace, running)
+        z, gain = subspace.minimize(self.lam)
+        self._narrow_smoothing(subspace, gain)
+        z = (z * running[:, None]).to(self.b)
+        move = space[0].times(z[:, 0])
+        for column, direction in enumerate(space[1:], 1):
+            for total, part in zip(move, direction, strict=True):
+                total.addcmul_(part, z[:, column, None])
+        if self.lower is not None:
+            move = self._feasible(move.x, self.lower, weights)
+        self.image = Direction(*(a + b for a, b in zip(self.image, move, strict=True)))
+        if self.lower is not None:
+            self.image.x.clamp_(min=self.lower)
+        self.misfit -= move.Ax
+        self.previous = move
+
+    def _feasible(self, move: Tensor, lower: Tensor, weights: Tensor | None) -> Direction:
+        """The move projected onto the constraint, and shortened if that made it overshoot."""
+        cut = self._direction(torch.maximum(move, lower - self.image.x))
+        shift = self.lam.square().to(self.b)
+        weighted = self._weighted(cut.Lx, weights)
+        slope = inner(cut.Ax, self.misfit) - shift * inner(weighted, self.image.Lx)
+        best = slope / nonzero(inner(cut.Ax, cut.Ax) + shift * inner(weighted, cut.Lx))
+        return cut.times(torch.where(best > _WHOLE_STEP, 1, best.clamp(min=0)))

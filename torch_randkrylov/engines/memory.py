@@ -1,0 +1,62 @@
+"""How much memory an engine takes."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ..krylov.process import ProcessSettings
+from ..operators.products import Products
+from ..rules.base import Chooser
+
+# Vectors beside the bases: the data, the result and the scratch of one product.
+_WORKSPACE = 6
+# A restart keeps four vectors, and must leave room for new ones.
+SMALLEST_WINDOW = 6
+# The majorizing engine's directions and gradients, counted as long as the longest of x, A x, L x.
+_MAJORIZING_VECTORS = 12
+# With a given λ, restarts cost little from this window on. It grows slowly with the steps, so that
+# the host's work between restarts stays small in very long solves.
+_STREAMING_WINDOW = 12
+
+
+def streaming_window(steps: int) -> int:
+    return max(_STREAMING_WINDOW, steps // _STREAMING_WINDOW)
+
+
+class Footprint(NamedTuple):
+    """The bytes of one vector for the whole batch, on the rank that has the most."""
+
+    image: int
+    data: int
+    # Of a stacked operator's data, the part that a window holds beside each image.
+    head: int
+
+    @classmethod
+    def of(cls, products: Products, b: Tensor, head_length: int) -> "Footprint":
+        lengths = products.domain.longest_part, products.codomain.longest_part, head_length
+        return cls(*(len(b) * b.element_size() * length for length in lengths))
+
+    @property
+    def workspace(self) -> int:
+        return _WORKSPACE * max(self.image, self.data)
+
+    @property
+    def smallest_cap(self) -> int:
+        return SMALLEST_WINDOW * self.image + self.data
+
+    def bases(self, process: ProcessSettings, chooser: Chooser, batch: int) -> int:
+        """If all steps are taken."""
+        count = process.max_steps + 1
+        if not process.policy.stores_bases:
+            count = streaming_window(process.max_steps) if chooser.is_fixed else count
+            return count * (self.image + self.head) + self.data
+        size = count * (self.image + self.data * (not process.recurrence.has_one_basis))
+        return size + size * chooser.probe_rows // batch
+
+    def window(self, cap: float) -> int:
+        return max(SMALLEST_WINDOW, int((cap - self.data) // (self.image + self.head)))
+
+
+def majorizing_size(A: Products, L: Products, b: Tensor) -> int:
+    longest = max(A.domain.length, A.codomain.length, L.codomain.length)
+    return _MAJORIZING_VECTORS * len(b) * longest * b.element_size()

@@ -1,0 +1,43 @@
+"""A finished hybrid solve, frozen: all that its gradient may know."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from torch import Tensor
+
+from ..methods.base import Method, Metric
+from ..methods.projections import Projections
+from ..operators.products import Products
+
+
+@dataclass(frozen=True)
+class Tape:
+    """The small matrices of the steps taken, for an orthonormal V with x = V ``weights``."""
+
+    projections: Projections
+    # Zero for a sample whose x counts as the minimizer.
+    steps: np.ndarray
+    lam: Tensor
+    weights: Tensor
+    # K V = V H and γ v₁ = the start, where K is AᴴA, or A for Arnoldi.
+    hessenberg: Tensor
+    start_norm: Tensor
+    metric: Metric
+    # Rounding errors grew in the forward steps, so they will in the backward ones.
+    needs_projection: bool
+
+
+@dataclass(frozen=True)
+class Solution:
+    x: Tensor
+    lam: Tensor
+    method: Method
+    products: Products
+    was_cut_short: np.ndarray
+    # Is λ part of the operator, so that a λ of 0 here does not make the system singular?
+    is_stacked: bool
+    # With the discrepancy principle, the samples whose λ follows the data.
+    follows_data: np.ndarray | None
+    # Of the samples that are differentiated through their steps, with V in chunks.
+    tape: Tape | None
+    basis: list[Tensor]

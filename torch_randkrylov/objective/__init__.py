@@ -1,0 +1,1 @@
+"""What a solve minimizes: the data term, a penalty and a constraint."""

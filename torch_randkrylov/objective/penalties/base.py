@@ -1,0 +1,88 @@
+"""What the engines ask of a penalty."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from ...operators.adapters import as_operator
+from ...operators.algebra import Identity
+from ...operators.base import LinearOperator
+
+# Halves the smoothing in seven steps, which the image can follow.
+_STEADY_NARROWING = 0.1
+
+
+class Curvature(NamedTuple):
+    """A step is preconditioned by λ² ``diagonal`` + ``share`` · ‖A‖²."""
+
+    diagonal: Tensor
+    share: float
+
+
+class Penalty:
+    """Σ |L d|ᵖ for the images of one operator. As it stands, with p = 2, it is ‖L d‖²."""
+
+    p = 2.0
+    # The leading dimensions of L d that share one magnitude.
+    coupled = 0
+    # Does it hold back the noise around bright points on black, whatever λ is?
+    favours_points = False
+
+    def __init__(self, operator: LinearOperator) -> None:
+        self.operator = operator
+
+    @property
+    def is_quadratic(self) -> bool:
+        return self.p == 2
+
+    @property
+    def is_plain(self) -> bool:
+        return self.is_quadratic and isinstance(self.operator, Identity)
+
+    def weights(self, Ld: Tensor, smoothing: Tensor) -> Tensor | None:
+        """w for which Σ w |L·|² + const bounds the penalty and touches it at ``Ld``.
+
+        It is shaped ``(batch, 1, entries that are not coupled)``. |t| is rounded off over
+        ``smoothing`` times its typical size.
+        """
+        if self.is_quadratic:
+            return None
+        parts = Ld.unflatten(1, (math.prod(self.operator.out_shape[: self.coupled]), -1))
+        squares = (parts.abs() if parts.is_complex() else parts).square().sum(1, keepdim=True)
+        smoothing = smoothing.to(squares)[:, None, None]
+        squares = squares.add_((smoothing * self.typical_size(squares, smoothing)).square())
+        weights = squares.rsqrt_() if self.p == 1 else squares.pow_(self.p / 2 - 1)
+        # At the zero image no quadratic touches the penalty; the first step just fits the data.
+        return weights.mul_(self.p / 2).nan_to_num_(posinf=0.0)
+
+    def typical_size(self, squares: Tensor, smoothing: Tensor) -> Tensor:
+        return squares.sqrt().mean(2, keepdim=True)
+
+    def narrowing(self, progress: Tensor) -> Tensor:
+        """The share by which the smoothing shrinks after a step.
+
+        ``progress`` is what that step has gained, over what the smoothing costs.
+        """
+        return progress.new_full(progress.shape, _STEADY_NARROWING)
+
+    def curvature(self, weights: Tensor) -> Curvature | None:
+        """The diagonal of LᴴWL, where it is known."""
+        return None
+
+
+class PenaltyChoice(ABC):
+    """A penalty with parameters, as a user passes it."""
+
+    @abstractmethod
+    def on_images_of(self, A: LinearOperator) -> Penalty: ...
+
+
+def operator_on_images_of(thing: Any, A: LinearOperator) -> LinearOperator:
+    if not isinstance(thing, LinearOperator):
+        return as_operator(thing, in_shape=A.in_shape)
+    if thing.in_shape != A.in_shape:
+        sizes = "" if math.prod(thing.in_shape) != math.prod(A.in_shape) else "; give it in_shape"
+        raise ValueError(f"the penalty takes shape {thing.in_shape}, not {A.in_shape}{sizes}")
+    return thing

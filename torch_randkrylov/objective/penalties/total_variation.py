@@ -1,0 +1,51 @@
+"""Total variation."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ...core.checks import as_count
+from ...operators.base import LinearOperator
+from ...operators.differences import Gradient
+from .base import Curvature, Penalty, PenaltyChoice
+
+# The smoothing shrinks by up to the first share, once a step gains less than the second of what
+# it costs: a narrow one makes flat regions stiff, so they must have settled before.
+_FASTEST_NARROWING, _STALLED = 0.15, 0.003
+# Measured: the share of ‖A‖² that best stands in for AᴴA beside the gradient's diagonal.
+_DATA_SHARE = 0.3
+
+
+class _Isotropic(Penalty):
+    p = 1.0
+    operator: Gradient
+
+    def __init__(self, gradient: Gradient) -> None:
+        super().__init__(gradient)
+        self.coupled = len(gradient.out_shape) - len(gradient.dims)
+
+    def narrowing(self, progress: Tensor) -> Tensor:
+        return (_FASTEST_NARROWING / (1 + (progress / _STALLED).square())).nan_to_num()
+
+    def curvature(self, weights: Tensor) -> Curvature:
+        return Curvature(self.operator.weighted_diagonal(weights), _DATA_SHARE)
+
+
+@dataclass(frozen=True)
+class TotalVariation(PenaltyChoice):
+    """Isotropic total variation over the last ``dims`` dimensions; the others are coupled channels.
+
+    ``penalty="tv"`` infers ``dims``; this form states it.
+    """
+
+    dims: int
+
+    def __post_init__(self) -> None:
+        as_count(self.dims, "dims")
+
+    def on_images_of(self, A: LinearOperator) -> Penalty:
+        return _Isotropic(Gradient(A.in_shape, self.dims))
+
+
+def total_variation(A: LinearOperator) -> Penalty:
+    return TotalVariation(A.count_spatial_dims()).on_images_of(A)

@@ -1,0 +1,167 @@
+"""The data term: from the tensors that a user passes to one checked, flat batch."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..core.checks import (
+    common_batch,
+    leading_shape,
+    require_finite,
+    require_nonnegative,
+    require_same_device,
+)
+from ..core.tensors import Shape, as_tensor, working_dtype
+from ..operators.adapters import as_operator, is_physics, physics_operator
+from ..operators.algebra import Stacked
+from ..operators.base import LinearOperator, Scaled
+from ..operators.products import Products, products_of
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How flat rows map back to the user's shapes. The solver finds x − prior."""
+
+    batch: Shape
+    in_shape: Shape
+    prior: Tensor | None
+
+    def image(self, rows: Tensor) -> Tensor:
+        return (rows if self.prior is None else rows + self.prior).reshape(
+            self.batch + self.in_shape
+        )
+
+    def per_sample(self, value: Any, name: str) -> Tensor:
+        """A nonnegative number for each sample, flat and in float64."""
+        require_nonnegative(value, name)
+        tensor = as_tensor(value, name).double()
+        # A trailing (…, 1, 1) is how networks and deepinv shape one value per sample.
+        while tensor.ndim > len(self.batch) and tensor.shape[-1] == 1:
+            tensor = tensor[..., 0]
+        if common_batch(tuple(tensor.shape), self.batch, name) != self.batch:
+            raise ValueError(
+                f"{name} has shape {tuple(tensor.shape)}, but needs one value or one for each "
+                f"sample of the batch {self.batch}"
+            )
+        return tensor.expand(self.batch).flatten()
+
+
+@dataclass(frozen=True)
+class Problem:
+    """min ‖operator(d) − b‖ with d = x − prior; weights and prior are already folded in."""
+
+    operator: LinearOperator
+    b: Tensor
+    layout: Layout
+    # Where the data carries noise, if weights mask some of it.
+    support: Tensor | None
+    # The weighted data before the prior's share was taken off, if there is a prior.
+    whole_data: Tensor | None = None
+
+    def data_rows(self, tensor: Tensor) -> Tensor:
+        return tensor.expand(self.layout.batch + self.operator.out_shape).reshape(self.b.shape)
+
+    def image_rows(self, value: Any, name: str) -> Tensor:
+        """A user's image as checked rows of x − prior."""
+        return self.rows_of(_checked(value, name, self.layout.in_shape, self.b), name)
+
+    def rows_of(self, image: Tensor, name: str = "x") -> Tensor:
+        rows = _rows(image, name, self.layout.batch, self.layout.in_shape)
+        return rows if self.layout.prior is None else rows - self.layout.prior
+
+    def products(self, operator: LinearOperator | None = None) -> Products:
+        """The products of this problem's operator, or of another one on its images."""
+        return products_of(
+            self.operator if operator is None else operator, self.layout.batch, self.b.dtype
+        )
+
+    def misfit(self, rows: Tensor) -> Tensor:
+        return self.b - self.products().forward(rows).flatten(1)
+
+    def stacked(self, L: LinearOperator, lam: Tensor) -> "Problem":
+        """[A; λL] d ≈ [b; 0], whose squared residual is the objective with the penalty ‖L d‖²."""
+        factor = lam.to(self.b.real).reshape(self.layout.batch + (1,) * len(L.out_shape))
+        operator = Stacked(self.operator, Scaled(L, factor))
+        zeros = self.b.new_zeros(len(self.b), operator.out_shape[0] - self.b.shape[1])
+        return Problem(operator, torch.cat([self.b, zeros], 1), self.layout, None)
+
+    def started_at(self, rows: Tensor) -> "Problem":
+        """The same least-squares problem, for the correction to these rows."""
+        layout = self.layout
+        origin = rows if layout.prior is None else rows + layout.prior
+        return Problem(self.operator, self.misfit(rows), replace(layout, prior=origin), None)
+
+
+def _checked(value: Any, name: str, shape: Shape, like: Tensor) -> Tensor:
+    tensor = as_tensor(value, name)
+    if tensor.ndim == 0 or not isinstance(value, Tensor):
+        tensor = tensor.to(like.device)
+    require_same_device(tensor, name, like.device, "b")
+    require_finite(tensor, name)
+    if tensor.is_complex() and not like.is_complex():
+        raise TypeError(f"{name} is complex but the problem is real; pass complex data")
+    tensor = tensor.to(like.dtype)
+    return tensor.expand(shape) if tensor.ndim == 0 else tensor
+
+
+def _rows(tensor: Tensor, name: str, batch: Shape, shape: Shape) -> Tensor:
+    own = leading_shape(tensor, shape, name, "the operator's in_shape")
+    if common_batch(own, batch, name) != batch:
+        raise ValueError(f"{name} has batch shape {own}, which does not match the batch {batch}")
+    return tensor.expand(batch + shape).reshape(-1, math.prod(shape))
+
+
+def _weighted(operator: LinearOperator, b: Tensor, weights: Any) -> tuple[Scaled, Tensor]:
+    factor = as_tensor(weights, "weights")
+    if not isinstance(weights, Tensor):
+        factor = factor.to(b.device)
+    require_same_device(factor, "weights", b.device, "b")
+    require_finite(factor, "weights")
+    if factor.is_complex() or (factor < 0).any():
+        raise ValueError("weights must be real and not negative")
+    try:
+        weighted = Scaled(operator, factor.to(b.dtype.to_real()))
+    except ValueError as error:
+        raise ValueError(f"weights: {error}") from None
+    common_batch(tuple(b.shape[: -len(operator.out_shape)]), weighted.batch_shape, "b")
+    # A masked entry may hold anything, NaN included.
+    return weighted, torch.where((factor == 0) & ~b.isfinite(), 0, b) * weighted.factor
+
+
+def prepare_problem(A: Any, b: Any, prior: Any, weights: Any) -> Problem:
+    b = as_tensor(b, "b")
+    if b.layout != torch.strided:
+        raise TypeError("b must be a dense tensor; call b.to_dense()")
+    if is_physics(A):
+        operator: LinearOperator = physics_operator(A, data=b.to(working_dtype(b.dtype)))
+    else:
+        operator = as_operator(A)
+    leading_shape(b, operator.out_shape, "b", "the operator's out_shape")
+    operator.require_device_of(b, "b")
+    b = b.to(working_dtype(b.dtype, operator.has_complex_values()))
+    mask = None
+    if weights is not None:
+        operator, b = _weighted(operator, b, weights)
+        mask = operator.factor != 0
+    require_finite(b, "b")
+    batch = common_batch(tuple(b.shape[: -len(operator.out_shape)]), operator.batch_shape, "b")
+    if prior is not None:
+        prior = _checked(prior, "prior", operator.in_shape, b)
+        own = leading_shape(prior, operator.in_shape, "prior", "the operator's in_shape")
+        batch = common_batch(own, batch, "prior")
+        prior = _rows(prior, "prior", batch, operator.in_shape)
+    if 0 in batch:
+        raise ValueError(f"the batch {batch} is empty")
+
+    def data_rows(tensor: Tensor) -> Tensor:
+        return tensor.expand(batch + operator.out_shape).reshape(math.prod(batch), -1)
+
+    rows, whole = data_rows(b).resolve_conj(), None
+    if prior is not None:
+        whole = rows.detach()
+        rows = rows - products_of(operator, batch, b.dtype).forward(prior).flatten(1)
+    support = None if mask is None else data_rows(mask)
+    return Problem(operator, rows, Layout(batch, operator.in_shape, prior), support, whole)

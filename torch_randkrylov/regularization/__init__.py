@@ -1,1 +1,0 @@
-"""The projected problem and the rules that choose λ on it."""

@@ -1,0 +1,40 @@
+"""``lam="auto"``."""
+
+import numbers
+from dataclasses import dataclass
+
+from ..base import Chooser, Context, Rule
+from .chooser import Automatic
+from .data import samples_of, support_of
+from .quadrature import KnownSpectrum, NoiseProbe
+
+
+@dataclass(frozen=True, kw_only=True)
+class Auto(Rule):
+    """Choose λ from a model of signal and noise that is fitted to the data, as ``"auto"`` does.
+
+    ``operator_error`` is ‖A − the true operator‖ / ‖A‖. No measured operator is exact, and the
+    data alone cannot tell its error from signal. 0.05 suits a measured PSF of camera shake.
+    """
+
+    operator_error: float = 0.0
+    suits_any_penalty = needs_pilot = True
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.operator_error, numbers.Real) and 0 <= self.operator_error < 1):
+            raise ValueError(
+                f"operator_error must be a share of ‖A‖ in [0, 1), not {self.operator_error!r}"
+            )
+
+    def chooser(self, context: Context) -> Chooser:
+        problem, products = context.problem, context.products
+        support = support_of(problem, products, context.seed)
+        # Arnoldi's projected matrix does not see the singular values as they are.
+        is_arnoldi = context.method.recurrence.has_one_basis
+        white: NoiseProbe | KnownSpectrum
+        if not is_arnoldi and (values := problem.operator.singular_value_sample()) is not None:
+            white = KnownSpectrum(values)
+        else:
+            white = NoiseProbe(products, problem.b, support, context.seed)
+        samples = samples_of(problem, products.codomain, support)
+        return Automatic(white, self.operator_error, samples)

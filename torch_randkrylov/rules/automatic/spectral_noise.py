@@ -1,0 +1,185 @@
+"""The noise of a blurred image, frequency by frequency, and the λ that suits it.
+
+Resampling, demosaicing and compression all smooth the noise. Judged by the finest detail, where
+the PSF passes nothing, it then looks far weaker than it is where λ has to hold it back. So
+power = |H|² · scene + noise is fitted to the periodogram, with both parts smooth in frequency.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...operators.psf import covariance
+from ...spectra import models
+from ...spectra.blocks import BLOCK, block_statistics
+from ...spectra.periodogram import Tiling
+from ...spectra.whittle import Fit, fit_spectrum
+from ..search import lowest_point
+
+_TILE = {2: 128, 3: 64}
+_MOST_TILES = {2: 12, 3: 6}
+_SMALLEST_SIDE = {2: 32, 3: 12}
+_RINGS, _SECTORS, _TILTS, _GAIN_LEVELS = 40, 8, 3, 14
+_STARTING_WIDTHS = (0.5, 1.0, 1.8)
+_STEPS = 40
+# The gain in log-likelihood from which the noise counts as correlated.
+# The smoother that noise, the more easily it is the scene, so the more it takes.
+_EVIDENCE, _EVIDENCE_PER_FALL = 5, 2
+# What a periodogram cannot resolve comes off λ²: a multiple of its leakage, and its dynamic range.
+# A volume's small tiles leak mostly along the PSF's slopes, where that does little harm.
+_LEAKAGE_SHARE, _FAINTEST_LAM = {2: 3, 3: 1}, 0.002
+_LAMS = np.geomspace(1e-4, 2, 100)
+
+# Where under these shares of the frame hold anything but sky, least error over the frame would
+# smooth the object away to calm the sky. There λ only keeps the noise from growing beyond this.
+_MOSTLY_SKY = (0.4, 0.6)
+_SKY_NOISE_GROWTH = 1.25
+# A PSF that fits badly leaves signal to the noise term. No noise is stronger than this many
+# times the spread within a typical block of pixels.
+_MOST_NOISE = 1.5
+
+
+class Noise(NamedTuple):
+    """λ for the identity penalty, and the noise's standard deviation."""
+
+    lam: float
+    level: float
+
+
+class _Bins:
+    """Modes of about one frequency, direction and gain, whose powers can be averaged."""
+
+    def __init__(self, tiling: Tiling, gain: np.ndarray) -> None:
+        self.usable = tiling.is_usable
+        self.frequencies, radii = tiling.frequencies[:, self.usable], tiling.radii[self.usable]
+        *depth, y, x = self.frequencies
+        key = (np.sqrt(radii) * _RINGS * 0.84).astype(int)
+        key = key * _SECTORS + np.rint(np.arctan2(y, x) / np.pi * _SECTORS).astype(int) % _SECTORS
+        for z in depth:
+            key = key * (_TILTS + 1) + (np.abs(z) / radii * _TILTS).astype(int)
+        levels = -np.log(gain[self.usable].clip(math.exp(1 - _GAIN_LEVELS), 1))
+        _, self.index, self.counts = np.unique(
+            key * _GAIN_LEVELS + levels.astype(int), return_inverse=True, return_counts=True
+        )
+        self.gain, self.radii = self.mean(np.stack([gain[self.usable], radii]))
+
+    def mean(self, rows: np.ndarray) -> np.ndarray:
+        return np.stack([np.bincount(self.index, row) for row in rows]) / self.counts
+
+
+def _powers(tiling: Tiling, images: Tensor, misfits: Tensor) -> tuple[np.ndarray, int]:
+    """The mean |b|², Re(b d̄) and |d|² at each mode, and the number of tiles without a gap."""
+    sums, count = images.new_zeros(3, len(tiling.radii), 2), images.new_zeros(())
+    others = tiling.modes(misfits)
+    for row in tiling.modes(images):
+        b = torch.view_as_real(row).flatten(0, 1)
+        count += b[:, 0, 0].isfinite().sum()
+        if misfits is images:
+            sums += b.square().nansum(0)
+        else:
+            d = torch.view_as_real(next(others)).flatten(0, 1)
+            sums += torch.stack([(u * v).nansum(0) for u, v in ((b, b), (b, d), (d, d))])
+    return sums.cpu().double().numpy().sum(2) / max(int(count), 1), int(count)
+
+
+def _width(psf: np.ndarray) -> float:
+    """The standard deviation of the PSF in the image plane."""
+    return math.sqrt(np.trace(covariance(np.abs(psf))[-2:, -2:]) / 2)
+
+
+def _fit(bins: _Bins, power: np.ndarray, modes: np.ndarray, widest: float) -> Fit:
+    """The fit with white noise, or with correlated noise too if that is clearly better."""
+    weights = models.worth(modes) * models.trust(bins.radii)
+    inside = bins.radii < models.TRUSTED_BAND
+    features = bins.mean(models.scene_features(bins.frequencies))
+    scene = models.scene_term(features, power / bins.gain, weights * bins.gain / bins.radii**2)
+    white = models.white_term(len(power), np.quantile(power[inside], 0.1))
+    plain = fit_spectrum(power, weights, bins.gain[None], [scene, white], _STEPS)
+    # Noise that is smoother than the blurred scene cannot be told from it.
+    correlated = models.correlated_term(bins.mean(models.noise_features(bins.frequencies)), widest)
+    starts = []
+    for fall in (models.fall_of(min(width, widest)) for width in _STARTING_WIDTHS):
+        level = np.quantile((np.log(power) - fall * correlated.features[1])[inside], 0.1)
+        starts.append([*scene.start, np.log(power.min()) - 1, level, fall, *correlated.start[2:]])
+    gains, terms = np.tile(bins.gain, (len(starts), 1)), [scene, white, correlated]
+    best = fit_spectrum(power, weights, gains, terms, _STEPS, np.array(starts)).best()
+    scatter = max(1, 2 * best.misfit[0] / inside.sum())
+    needed = _EVIDENCE + _EVIDENCE_PER_FALL * best.parameters[0, len(scene.start) + 2]
+    return best if plain.misfit[0] - best.misfit[0] > needed * scatter else plain
+
+
+def _least_error_lam(
+    bins: _Bins, powers: np.ndarray, noise_share: np.ndarray, squared_mean: float
+) -> float:
+    """The λ that brings x closest to the Wiener estimate, which also allows for any prior."""
+    _, shared, misfit = powers
+    inverse = 1 / (bins.gain + _LAMS[:, None] ** 2)
+    error = (bins.gain * misfit * inverse - 2 * (misfit - noise_share * shared)) * inverse
+    # The mean is not in the spectrum, but darkening it counts as error too.
+    darkening = squared_mean * (_LAMS**2 / (1 + _LAMS**2)) ** 2
+    return lowest_point(np.log(_LAMS), np.average(error, 1, bins.counts) + darkening)
+
+
+def _occupied_share(means: np.ndarray, coarse_noise: float) -> float:
+    """The share of a channel's blocks that stand out from its most common level."""
+    offsets = np.abs(means - np.nanmedian(means, 1, keepdims=True))
+    return float(np.mean(offsets[np.isfinite(offsets)] > 4 * math.sqrt(coarse_noise) / BLOCK))
+
+
+def _sparing_the_object(lam: float, bins: _Bins, noise: np.ndarray, occupied: float) -> float:
+    growth = (bins.gain / (bins.gain + _LAMS[:, None] ** 2) ** 2) @ (noise * bins.counts)
+    goal = _SKY_NOISE_GROWTH**2 * (noise @ bins.counts)
+    calm = math.exp(np.interp(-math.log(goal), -np.log(growth), np.log(_LAMS)))
+    return lam * min(calm / lam, 1) ** np.interp(occupied, _MOSTLY_SKY, (1, 0))
+
+
+class NoiseSpectrum:
+    """Fits the noise of images of one shape that one PSF has blurred."""
+
+    def __init__(self, psf: np.ndarray, shape: tuple[int, ...]) -> None:
+        self.tiling = Tiling(shape, _TILE[len(shape)], _MOST_TILES[len(shape)])
+        gain = self.tiling.squared_gain(psf)
+        self.top = math.sqrt(gain.max())
+        self.bins, self.widest = _Bins(self.tiling, gain / gain.max() + 1e-14), _width(psf)
+        filling = (gain - self.tiling.squared_gain(psf, windowed=False)).clip(0) / gain.max()
+        (self.leakage,) = self.bins.mean(filling[None, self.bins.usable])
+
+    @staticmethod
+    def suits(shape: tuple[int, ...]) -> bool:
+        return min(shape) >= _SMALLEST_SIDE[len(shape)]
+
+    def _beyond_leakage(self, lam: float) -> float:
+        """The window spills the scene into the PSF's zeros, where it may pass for noise."""
+        weights = self.bins.counts * self.bins.gain / (self.bins.gain + lam**2) ** 3
+        share = _LEAKAGE_SHARE[len(self.tiling.shape)]
+        unsure = share * np.average(self.leakage, weights=weights) + _FAINTEST_LAM**2
+        return math.sqrt(max(lam**2 - unsure, _LAMS[0] ** 4))
+
+    def of(self, images: Tensor, misfits: Tensor | None) -> Noise | None:
+        """``images`` are the channels of b, with NaN in gaps; ``misfits`` b − A prior, if any."""
+        bins, scale = self.bins, float(images.nan_to_num().abs().max()) or 1.0
+        images = images / scale
+        misfits = images if misfits is None else misfits / scale
+        powers, tiles = _powers(self.tiling, images, misfits)
+        powers = bins.mean(powers[:, bins.usable])
+        rounding = torch.finfo(images.dtype).eps ** 2
+        if not (np.isfinite(powers).all() and np.median(powers[0]) > rounding):
+            return None
+        power = powers[0] + rounding / 100
+        # Channels are much alike, so they count as one.
+        independent = self.tiling.independent(tiles / len(images))
+        fit = _fit(bins, power, independent * bins.counts, self.widest)
+        scene, noise = fit.powers[0][0], np.sum(fit.powers[1:], 0)[0]
+        share = noise / (scene + noise)
+        squared_mean = float(misfits.flatten(1).nanmean(1).square().mean())
+        lam = _least_error_lam(bins, powers, share, squared_mean)
+        lam = self._beyond_leakage(lam)
+        means, spreads = block_statistics(images)
+        occupied = _occupied_share(means.reshape(len(images), -1), noise[bins.radii.argmin()])
+        lam = _sparing_the_object(lam, bins, noise, occupied)
+        level = math.sqrt(np.average(share * power, weights=bins.counts))
+        level = min(level, _MOST_NOISE * float(np.nanmedian(spreads)) or level)
+        return Noise(lam * self.top, level * scale)

@@ -1,0 +1,38 @@
+"""A λ that is given."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from ..methods.projected import Projected
+from ..objective.problem import Problem
+from .base import Chooser, Context, Rule
+
+
+class Constant(Chooser):
+    is_fixed = True
+
+    def __init__(self, lam: Tensor) -> None:
+        self.lam = lam
+
+    def choose(self, projected: Projected, samples: np.ndarray) -> Tensor:
+        return self.lam[samples]
+
+    def before_first_step(self, batch: int) -> Tensor:
+        return self.lam.clone()
+
+
+@dataclass(frozen=True, eq=False)
+class Fixed(Rule):
+    """A number, or one per sample."""
+
+    lam: Any
+    is_fixed = suits_any_penalty = True
+
+    def given(self, problem: Problem) -> Tensor:
+        return problem.layout.per_sample(self.lam, "lam").cpu()
+
+    def chooser(self, context: Context) -> Chooser:
+        return Constant(context.given)

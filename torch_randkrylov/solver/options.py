@@ -1,0 +1,87 @@
+"""``solve``'s keywords, each checked by itself and turned into an object."""
+
+import math
+import numbers
+from dataclasses import dataclass, fields
+from typing import Any
+
+from ..core.checks import as_count, require_flag
+from ..core.registry import require_choice
+from ..engines.observer import Callback
+from ..krylov.orthogonalize import POLICIES
+from ..methods import is_randomized
+from ..objective.penalties import PENALTIES
+from ..objective.penalties.base import Penalty, PenaltyChoice, operator_on_images_of
+from ..operators.base import LinearOperator
+from ..rules import RULES
+from ..rules.base import Rule
+from ..rules.discrepancy import Discrepancy
+from ..rules.fixed import Fixed
+from ..sketches.selection import SketchSource, sketch_sources
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The keywords that need no operator and no data to be checked."""
+
+    method: str = "lsqr"
+    max_iter: int = 100
+    tol: float | None = None
+    orthogonalize: str = "adaptive"
+    exact: bool = True
+    damped: bool = False
+    sketch: Any = "auto"
+    sketch_size: Any = None
+    seed: int = 0
+    callback: Callback | None = None
+    nonnegative: bool = False
+    stop: Discrepancy | None = None
+    backward: str = "unrolled"
+    keep_basis: bool = False
+    max_memory: float | None = None
+
+    def __post_init__(self) -> None:
+        is_randomized(self.method)
+        require_choice(self.orthogonalize, "orthogonalize", POLICIES)
+        require_choice(self.backward, "backward", ("unrolled", "implicit"))
+        as_count(self.max_iter, "max_iter")
+        self.sketches()
+        for name in ("exact", "damped", "keep_basis"):
+            require_flag(getattr(self, name), name)
+        require_flag(self.nonnegative, "nonnegative", or_none=True)
+        for name in ("tol", "max_memory"):
+            value = getattr(self, name)
+            is_number = isinstance(value, numbers.Real) and value is not True
+            if value is not None and not (is_number and 0 <= value < math.inf):
+                raise ValueError(f"{name} must be None or a finite number ≥ 0, not {value!r}")
+        if self.callback is not None and not callable(self.callback):
+            raise TypeError(f"callback must be callable, not {type(self.callback).__name__}")
+        if self.stop is not None and not isinstance(self.stop, Discrepancy):
+            raise TypeError(f"stop must be a Discrepancy, not {self.stop!r}")
+
+    @classmethod
+    def among(cls, keywords: dict[str, Any]) -> "Options":
+        return cls(**{f.name: keywords[f.name] for f in fields(cls) if f.name in keywords})
+
+    def sketches(self) -> tuple[SketchSource, SketchSource]:
+        return sketch_sources(self.sketch, self.sketch_size, self.seed)
+
+    def is_set(self, name: str) -> bool:
+        """Is it other than its default?"""
+        return bool(getattr(self, name) != getattr(Options, name))
+
+
+def as_rule(lam: Any) -> Rule:
+    if lam is True:
+        raise TypeError('lam must be a number or a rule, not True; "auto" chooses it')
+    if isinstance(lam, str):
+        return RULES[lam]()
+    return lam if isinstance(lam, Rule) else Fixed(lam)
+
+
+def as_penalty(penalty: Any, A: LinearOperator) -> Penalty:
+    if penalty is None or isinstance(penalty, str):
+        return PENALTIES["identity" if penalty is None else penalty](A)
+    if isinstance(penalty, PenaltyChoice):
+        return penalty.on_images_of(A)
+    return Penalty(operator_on_images_of(penalty, A))

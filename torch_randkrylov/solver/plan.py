@@ -1,0 +1,57 @@
+"""What the caller asks for, and how it will be done."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ..core.warnings import OptionWarning
+from ..engines.driver import Limits
+from ..engines.hybrid import HybridSettings
+from ..gradients.sources import OperatorSources
+from ..objective.objective import Objective
+from ..objective.problem import Problem
+from ..operators.products import Products
+from ..rules.base import Chooser, Rule
+from .options import Options
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the caller asks for."""
+
+    objective: Objective
+    rule: Rule
+    options: Options
+    # The warm start, as rows of x − prior.
+    start: Tensor | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    request: Request
+    # As the engine gets it, perhaps stacked or moved to the warm start.
+    problem: Problem
+    products: Products
+    chooser: Chooser
+    limits: Limits
+    # Of the request's rule.
+    given: Tensor
+    # What differs from the request and why, and those of its options that come to nothing.
+    changes: tuple[str, ...]
+    idle: tuple[OptionWarning, ...]
+    # If a gradient is wanted but this engine has none, it comes from a solve of this request.
+    twin: Request | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class HybridPlan(Plan):
+    settings: HybridSettings
+    policy: str
+    # If this solve is to have a gradient of its own.
+    sources: OperatorSources | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class MajorizingPlan(Plan):
+    # The plain solve that gives the start, and after which ``chooser`` hands over.
+    pilot: HybridPlan | None

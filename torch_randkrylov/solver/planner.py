@@ -1,0 +1,331 @@
+"""Decides how a solve will run. Every refusal, override and idle option is here."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..core.memory import describe, require_room
+from ..core.modules import tensors_of
+from ..core.warnings import OptionWarning
+from ..engines.driver import Limits
+from ..engines.hybrid import HybridSettings
+from ..engines.memory import Footprint, majorizing_size
+from ..engines.stacked import Stacking
+from ..gradients.sources import wanted_sources
+from ..krylov.orthogonalize import POLICIES
+from ..krylov.process import ProcessSettings
+from ..methods import is_randomized, method_named
+from ..methods.base import Method
+from ..objective.objective import Objective
+from ..objective.penalties.quadratic import identity
+from ..objective.problem import Problem
+from ..operators.products import Products
+from ..rules.base import Chooser, Context
+from ..rules.fixed import Fixed
+from .options import Options
+from .plan import HybridPlan, MajorizingPlan, Request
+
+# With more dimensions than this per step, a Krylov space is far from filling its whole space.
+_DIMENSIONS_PER_STEP = 100
+
+
+def _policy_of(options: Options) -> str:
+    return "sketched" if is_randomized(options.method) else options.orthogonalize
+
+
+def _in_sketched_metric(options: Options) -> bool:
+    return not options.exact and POLICIES[_policy_of(options)].may_sketch
+
+
+def refuse_conflicts(options: Options) -> None:
+    """Those that show before there is any data."""
+    policy = POLICIES[options.orthogonalize]
+    if options.is_set("orthogonalize") and _policy_of(options) != options.orthogonalize:
+        raise ValueError(
+            f"method={options.method!r} is sketched at every step, so it cannot take "
+            f"orthogonalize={options.orthogonalize!r}; use method={options.method[1:]!r}"
+        )
+    if method_named(options.method).recurrence.has_one_basis and not policy.stores_bases:
+        raise ValueError(
+            'GMRES has no short recurrence, so orthogonalize="none" does not apply; '
+            'use "adaptive", "sketched" or "full"'
+        )
+    if options.backward == "implicit" and _in_sketched_metric(options):
+        raise ValueError(
+            'backward="implicit" differentiates the true minimizer, which exact=False does '
+            'not reach; use backward="unrolled" or exact=True'
+        )
+    if options.keep_basis and not policy.stores_bases:
+        raise ValueError('orthogonalize="none" has no bases to keep; leave keep_basis out')
+
+
+def plan_solve(request: Request) -> HybridPlan | MajorizingPlan:
+    objective, rule, options = request.objective, request.rule, request.options
+    refuse_conflicts(options)
+    domain, codomain = objective.problem.operator.vector_spaces()
+    if not rule.is_fixed and (options.damped or options.stop is not None):
+        raise ValueError(
+            f"{'damped=True' if options.damped else 'stop'} needs a fixed λ; pass a number as lam"
+        )
+    if method_named(options.method).recurrence.has_one_basis:
+        if (domain.dimension, domain.length) != (codomain.dimension, codomain.length):
+            raise ValueError(
+                f"GMRES needs a square operator, but this one maps {domain.shape} to "
+                f'{codomain.shape}; use method="lsqr"'
+            )
+        if not objective.is_plain:
+            raise ValueError('a penalty or nonnegative=True needs the adjoint; use method="lsqr"')
+    if domain.is_sharded and (_damps_by_stacking(options) or not objective.is_plain):
+        raise ValueError("a sharded solve takes no penalty, nonnegative or sketched damped LSQR")
+    if domain.is_sharded and options.keep_basis:
+        raise ValueError("keep_basis does not apply to a sharded solve")
+    objective.penalty.operator.require_device_of(objective.problem.b, "b")
+    if objective.is_plain or (objective.is_quadratic and rule.is_fixed):
+        return _Planner(request).hybrid()
+    return _Planner(request).majorizing()
+
+
+def _damps_by_stacking(options: Options) -> bool:
+    method = method_named(options.method)
+    return options.damped and method.damps_by_stacking and _in_sketched_metric(options)
+
+
+class _Planner:
+    """One method for each decision. Those that depart from the request say so in a list."""
+
+    def __init__(self, request: Request) -> None:
+        self.request, self.options = request, request.options
+        self.objective, self.rule = request.objective, request.rule
+        self.given = self.rule.given(self.objective.problem)
+        self.changes: list[str] = []
+        self.idle: list[OptionWarning] = []
+
+    def hybrid(self) -> HybridPlan:
+        options, problem, rule = self.options, self.objective.problem, self.rule
+        method = self._method()
+        start, stacking, given = self._warm_start(method), None, self.given
+        is_warm_and_regularized = start is not None and bool(given.any())
+        if not self.objective.is_plain or _damps_by_stacking(options) or is_warm_and_regularized:
+            stacking = Stacking(given.detach().clone(), problem.b.shape[1])
+            problem = problem.stacked(self.objective.penalty.operator, given)
+            rule, given = Fixed(0.0), torch.zeros_like(stacking.lam)
+        if start is not None:
+            problem, start = problem.started_at(start), start.detach()
+        sources = wanted_sources(problem, given)
+        twin = None if sources is None else self._twin_with_a_basis()
+        with torch.no_grad():
+            products = problem.products()
+            context = Context(problem, products, method, options.seed, given.detach().clone())
+            chooser = rule.chooser(context)
+        policy = self._policy(method, products)
+        process = self._process(method, products, policy)
+        footprint = Footprint.of(products, problem.b, stacking.data_length if stacking else 0)
+        is_unrolled = sources is not None and twin is None and options.backward == "unrolled"
+        cap = self._cap(process, footprint, chooser, is_unrolled)
+        if cap and process.policy.stores_bases:
+            policy, process = "none", replace(process, policy=POLICIES["none"])
+        if not process.policy.may_sketch:
+            self._idle_if_set(("sketch", "sketch_size", "exact"), "this solve draws no sketch")
+        return HybridPlan(
+            **self._common(problem, products, chooser, twin),
+            settings=HybridSettings(
+                method=method, process=process, cap=cap, stacking=stacking, start=start
+            ),
+            policy=policy,
+            sources=None if twin else sources,
+        )
+
+    def majorizing(self) -> MajorizingPlan:
+        objective, options, problem = self.objective, self.options, self.objective.problem
+        if not self.rule.suits_any_penalty:
+            raise ValueError(
+                f"lam={self.rule!r} needs the whole Krylov space; with a penalty or "
+                'nonnegative=True use a number, "auto" or Discrepancy'
+            )
+        if objective.nonnegative and problem.b.is_complex():
+            raise ValueError("nonnegative=True needs a real problem")
+        if _in_sketched_metric(options) or options.keep_basis:
+            raise ValueError(
+                "exact=False and keep_basis do not apply with this penalty or constraint"
+            )
+        twin = self._twin_for_the_penalty()
+        names = "method", "orthogonalize", "sketch", "sketch_size", "exact", "damped"
+        why = "with this penalty or constraint the steps build no Krylov basis"
+        self._idle_if_set(names, why + " (a first, plain solve does)" * self.rule.needs_pilot)
+        with torch.no_grad():
+            products = problem.products()
+            self._require_room(majorizing_size(products, objective.products_of_penalty, problem.b))
+            pilot = self._pilot() if self.rule.needs_pilot else None
+            given = self.given.detach().clone()
+            context = Context(problem, products, method_named("lsqr"), options.seed, given)
+            chooser = pilot.chooser if pilot else self.rule.chooser(context)
+        return MajorizingPlan(**self._common(problem, products, chooser, twin), pilot=pilot)
+
+    def _common(
+        self, problem: Problem, products: Products, chooser: Chooser, twin: Request | None
+    ) -> dict[str, Any]:
+        stop = self.options.stop
+        residual = None if stop is None else stop.given(self.objective.problem).detach()
+        return {
+            "request": self.request,
+            "problem": problem,
+            "products": products,
+            "chooser": chooser,
+            "limits": Limits(self.options.tol, residual),
+            "given": self.given,
+            "changes": tuple(self.changes),
+            "idle": tuple(self.idle),
+            "twin": twin,
+        }
+
+    def _idle_if_set(self, names: Iterable[str], why: str) -> None:
+        self.idle += [_idle(name, why) for name in names if self.options.is_set(name)]
+
+    def _method(self) -> Method:
+        options, method = self.options, method_named(self.options.method)
+        damped, undamped = (method.variant(d, _in_sketched_metric(options)) for d in (True, False))
+        if not self.objective.is_plain:
+            self._idle_if_set(["damped"], "with this penalty a solve always regularizes first")
+        elif type(damped) is type(undamped) and not _damps_by_stacking(options):
+            self._idle_if_set(["damped"], "for this method both orders give the same iterate")
+        return damped if options.damped else undamped
+
+    def _warm_start(self, method: Method) -> Tensor | None:
+        """With λ > 0 the start's own penalty becomes data, which takes a solve on [A; λL]."""
+        if self.request.start is None or (self.rule.is_fixed and not self.given.any()):
+            return self.request.start
+        if not self.rule.is_fixed:
+            why = "the rule reads λ off the Krylov space of the data; pass λ as a number"
+        elif method.recurrence.has_one_basis:
+            why = "with λ > 0 a warm start needs the adjoint, which GMRES does not use"
+        elif method.has_own_objective and self.objective.is_plain:
+            why = "hybrid LSMR starts at the prior; with damped=True it takes a warm start"
+        elif self.objective.problem.operator.vector_spaces()[0].is_sharded:
+            why = "a sharded solve takes a warm start only at λ = 0"
+        else:
+            return self.request.start
+        self.idle.append(_idle("x0", why))
+        return None
+
+    def _twin_with_a_basis(self) -> Request | None:
+        """The unrolled gradient is wrong once its basis has lost orthogonality."""
+        options = self.options
+        if options.backward != "unrolled" or POLICIES[_policy_of(options)].stores_bases:
+            return None
+        why = (
+            "the unrolled gradient comes from a second solve, which keeps an orthogonal basis; its "
+            "image is another once this one has lost orthogonality"
+        )
+        self.changes.append(why)
+        self.idle.append(OptionWarning("orthogonalize", f"saves nothing here: {why}"))
+        return replace(self.request, options=replace(options, orthogonalize="adaptive", exact=True))
+
+    def _twin_for_the_penalty(self) -> Request | None:
+        objective = self.objective
+        if not objective.is_quadratic:
+            self._idle_if_set(["backward"], "this penalty or constraint has no gradient")
+        if not wanted_sources(
+            objective.problem, self.given, *tensors_of(objective.penalty.operator)
+        ):
+            return None
+        if not objective.is_quadratic:
+            raise NotImplementedError(
+                "total variation, sparsity and nonnegative=True have no gradient, but an input "
+                "requires one; detach it, solve under torch.no_grad(), or use a quadratic penalty"
+            )
+        self.changes.append("the gradient comes from a second solve, at the chosen λ")
+        return self.request
+
+    def _pilot(self) -> HybridPlan:
+        problem, options = self.objective.problem, self.options
+        options = replace(
+            options, method="lsqr", orthogonalize=_policy_of(options), tol=None, exact=True
+        )
+        plain = Objective(problem, identity(problem.operator))
+        return _Planner(Request(plain, self.rule, options)).hybrid()
+
+    def _policy(self, method: Method, products: Products) -> str:
+        options = self.options
+        dimension = min(products.domain.dimension, products.codomain.dimension)
+        if (
+            options.backward == "implicit"
+            and self.rule.is_fixed
+            and dimension > _DIMENSIONS_PER_STEP * options.max_iter
+            and _policy_of(options) == Options.orthogonalize
+            and not (method.recurrence.has_one_basis or options.keep_basis)
+        ):
+            self.changes.append(
+                "the implicit gradient at a given λ needs no basis, so none is kept"
+            )
+            return "none"
+        return _policy_of(options)
+
+    def _process(self, method: Method, products: Products, policy: str) -> ProcessSettings:
+        sketches, steps = self.options.sketches(), self.options.max_iter
+        for source, space in zip(sketches, (products.codomain, products.domain), strict=True):
+            source.check_length(space)
+            # An orthogonal basis cannot outgrow its space.
+            steps = min(steps, space.dimension) if POLICIES[policy].stores_bases else steps
+        return ProcessSettings(
+            max_steps=steps,
+            recurrence=method.recurrence,
+            policy=POLICIES[policy],
+            in_sketched_metric=_in_sketched_metric(self.options),
+            sketches=sketches,
+        )
+
+    def _cap(
+        self, process: ProcessSettings, footprint: Footprint, chooser: Chooser, is_unrolled: bool
+    ) -> int | None:
+        """How many image vectors ``max_memory`` allows, or None if the whole bases fit under it."""
+        b, options, cap = self.objective.problem.b, self.options, self.options.max_memory
+        size, window = footprint.bases(process, chooser, len(b)), None
+        if cap is not None and size > cap:
+            if process.recurrence.has_one_basis or process.in_sketched_metric or options.keep_basis:
+                raise MemoryError(
+                    f"the bases need {describe(size)}, more than max_memory, and GMRES, "
+                    "exact=False and keep_basis cannot restart; lower max_iter or raise max_memory"
+                )
+            if cap < footprint.smallest_cap:
+                raise MemoryError(
+                    f"max_memory of {describe(cap)} is too small: a restart needs "
+                    f"{describe(footprint.smallest_cap)} at least"
+                )
+            if not self.rule.survives_restarts:
+                raise MemoryError(
+                    f"{type(self.rule).__name__} needs the whole basis; lower max_iter or raise "
+                    "max_memory"
+                )
+            if is_unrolled:
+                raise MemoryError(
+                    "the unrolled gradient needs the whole basis, which exceeds max_memory; use "
+                    'backward="implicit"'
+                )
+            size, window = int(cap), footprint.window(cap)
+            why = "the bases would exceed the memory cap, so the short recurrence runs and restarts"
+            self.changes.append(why)
+            if is_randomized(options.method):
+                self.idle.append(OptionWarning("method", f"takes no sketched step: {why}"))
+            elif process.policy.stores_bases:
+                self._idle_if_set(["orthogonalize"], why)
+        remedy = (
+            "lower max_iter, solve fewer samples at once, or set max_memory to restart under a cap"
+        )
+        require_room(
+            size + footprint.workspace, b.device, f"a solve of {process.max_steps} steps", remedy
+        )
+        return window
+
+    def _require_room(self, size: int) -> None:
+        device, cap = self.objective.problem.b.device, self.options.max_memory
+        require_room(size, device, "this solve", "solve fewer samples at once, or crop the image")
+        if cap is not None and size > cap:
+            why = f"these steps keep no basis to restart, and need about {describe(size)}"
+            self.idle.append(OptionWarning("max_memory", f"is exceeded: {why}"))
+
+
+def _idle(name: str, why: str) -> OptionWarning:
+    return OptionWarning(name, f"has no effect: {why}")

@@ -96,6 +96,7 @@ class _State:
 
     @property
     def residual(self) -> Tensor:
+        self._engine.measure_true_residuals()
         return self._engine.log.residual(self._step, self.iterate)
 
     @property
@@ -105,6 +106,7 @@ class _State:
     @property
     def condition(self) -> Tensor | None:
         process = self._engine.process
+        process.measure_true_norms([process.V])
         return process.factors().condition(self._step) if process.way.stores_bases else None
 
     @property
@@ -154,6 +156,11 @@ class HybridEngine(Engine):
         """The finished solve's image for another λ."""
         return self.image(self.iterates.at(self.stops.ends, lam).z)
 
+    def measure_true_residuals(self) -> None:
+        if self.settings.stacking is None:
+            self.process.measure_true_norms([self.process.U])
+            self.iterates.projections = self._projections()
+
     def movement(self, samples: np.ndarray) -> Movement:
         projected = self.iterates.projections.at(self.steps, samples)
         lam = self.iterates.lam(projected, samples)
@@ -182,6 +189,7 @@ class HybridEngine(Engine):
 
     def close(self) -> HybridLog:
         self.chooser.close()
+        self.measure_true_residuals()
         if self.log.data_residuals is not None:
             self.log.data_residuals.close(self.process.factors())
         if self.settings.start is not None:

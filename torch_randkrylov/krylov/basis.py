@@ -55,7 +55,7 @@ class Basis:
 
     def append(self) -> Tensor:
         """Return the next vector's memory, to be filled by the caller."""
-        if self.count == sum(map(len, self.chunks)):
+        if self.count == sum(chunk.shape[0] for chunk in self.chunks):
             size = min(CHUNK, max(self.capacity - self.count, 1))
             self.chunks.append(_allocate((size, self.batch, self.length), self.like))
         self.count += 1
@@ -66,10 +66,11 @@ class Basis:
         stop = self.count if stop is None else stop
         offset = 0
         for chunk in self.chunks:
-            low, high = max(start, offset), min(stop, offset + len(chunk))
+            end = offset + chunk.shape[0]
+            low, high = max(start, offset), min(stop, end)
             if low < high:
                 yield low, chunk[low - offset : high - offset].transpose(0, 1)
-            offset += len(chunk)
+            offset = end
 
     def dots(self, vector: Tensor, start: int = 0, stop: int | None = None) -> Tensor:
         """Qᴴ vector, over this process's entries."""

@@ -52,7 +52,7 @@ def orthonormalize(sides: list[Side]) -> None:
             assert triangle is not None
             _transform(side, triangular_inverse(triangle))
     for side in sides:
-        side.gram = side.checksum = None
+        side.gram = side.watch = None
 
 
 def _transform(side: Side, triangle: Tensor) -> None:

@@ -31,10 +31,7 @@ def _stretch(triangle: Tensor) -> Tensor:
 
 
 def _new_lengths(side: Side) -> Tensor:
-    lengths = side.coefficients.diagonal(dim1=1, dim2=2).abs()
-    if side.gram is None:
-        return lengths
-    return lengths * side.gram.matrix.diagonal(dim1=1, dim2=2).real.sqrt()
+    return side.coefficients.diagonal(dim1=1, dim2=2).abs() * side.true_lengths()
 
 
 def vectors_before_breakdown(
@@ -57,12 +54,12 @@ def vectors_before_breakdown(
 
 
 def worst_drift(sides: list[Side], valid: np.ndarray, running: np.ndarray) -> float:
-    """How far the block's vectors are from orthonormal, by the checksums."""
+    """The worst that the sides' watches show of the running samples."""
     worst = 0.0
     for side, counts in zip(sides, valid, strict=True):
-        if side.checksum is not None:
+        if side.watch is not None:
             counted = (np.arange(side.count) < counts[:, None]) & running[:, None]
-            drift = side.checksum.drift.nan_to_num(math.inf).numpy()
+            drift = side.watch.drift.nan_to_num(math.inf).numpy()
             worst = max(worst, drift[counted].max(initial=0))
     return worst
 

@@ -19,7 +19,7 @@ from .factors import Factors
 from .golub_kahan import GolubKahan
 from .orthogonalize.base import Block, Orthogonalizer
 from .orthogonalize.short import ShortRecurrence
-from .readings import Reading, read_back
+from .readings import Lengths, Reading, read_back
 from .recurrence import Recurrence
 from .side import Side
 
@@ -65,9 +65,9 @@ class KrylovProcess:
             U = side(products.codomain, settings.sketches[0], settings.policy.stores_bases)
         self.recurrence = settings.recurrence(products, U, V, b)
         self.U, self.V, self.sides = U, V, self.recurrence.sides
-        self.way = settings.policy().begin(self.sides)
         for each in self.sides if settings.in_sketched_metric else ():
             each.track_sketched_gram()
+        self.way = settings.policy().begin(self.sides)
         # In the sketched metric: the most that the sketch has changed a new direction's length.
         self.worst_stretch = np.ones(len(b))
         self._ways_taken: list[type[Orthogonalizer]] = []
@@ -99,8 +99,17 @@ class KrylovProcess:
         self._factors = self._factors or finish.factors_of(self.sides, self._scale)
         return self._factors
 
+    def measure_true_norms(self, sides: list[Side] | None = None) -> None:
+        """Make ``factors`` lead to the true metric too, which sketched steps may have put off."""
+        waiting = [side for side in sides or self.sides if isinstance(side.watch, Lengths)]
+        for side in waiting:
+            side.track_gram()
+        if waiting:
+            self._read_back(waiting)
+
     def orthonormalize(self) -> tuple[Tensor, Tensor]:
         """Make the stored bases orthonormal, and return their ``finish.stored_recurrence``."""
+        self.measure_true_norms()
         finish.orthonormalize(self.sides)
         self._factors = None
         return finish.stored_recurrence(self.sides, self._scale)
@@ -109,6 +118,7 @@ class KrylovProcess:
         """The sketches' distortion of the first ``steps`` vectors, if they have been sketched."""
         if not self.V.sketches.count:
             return None
+        self.measure_true_norms()
         return torch.stack([inspection.distortion(side, steps) for side in self.sides]).amax(0)
 
     def sketched_steps(self) -> np.ndarray:
@@ -121,27 +131,27 @@ class KrylovProcess:
         found = (Stage(name, kept[name], repeated) for name, repeated in self._repeated.items())
         return tuple(stage for stage in found if stage.steps or stage.repeated)
 
-    def _read_back(self) -> None:
+    def _read_back(self, sides: list[Side]) -> None:
         def keep_scale(scale: Tensor) -> None:
             self._scale = scale[:, 0].real
 
-        readings = [reading for side in self.sides for reading in side.readings()]
+        readings = [reading for side in sides for reading in side.readings()]
         readings.append(Reading(self.recurrence.scale[:, None], keep_scale))
         read_back(readings, self.V.space, self.V.coefficients.dtype)
         self._factors = None
 
     def _check_block(self, start: int) -> None:
         sides, running, count = self.sides, self.stops.running, self.V.count
-        self._read_back()
+        self._read_back(sides)
         found = inspection.vectors_before_breakdown(
             sides, start, self.eps, self.way.is_orthogonal_to_rounding
         )
         valid = np.where(running, found, np.minimum([side.usable for side in sides], count))
-        drift = inspection.worst_drift(sides, valid, running) / self.eps
-        if self.way.needs_gram(drift):
+        drift = inspection.worst_drift(sides, valid, running)
+        if self.way.needs_gram(drift, self.eps):
             for side in sides:
                 side.track_gram()
-            self._read_back()
+            self._read_back(sides)
         good, lean = inspection.vectors_before_degrading(sides, valid, running, start)
         if good < count:
             self._repeat_from(good)
@@ -152,6 +162,7 @@ class KrylovProcess:
             side.erase_unusable(start)
 
     def _repeat_from(self, count: int) -> None:
+        self.measure_true_norms()
         if (stronger := self.way.fallback()) is None:
             raise FloatingPointError(
                 f"the operator returned NaN or infinity at step {count}; check its values, "

@@ -95,3 +95,22 @@ class Checksum:
 
     def _absorb(self, off: Tensor) -> None:
         self.drift = F.pad(off.abs(), (self._count - off.shape[1], 0))
+
+
+class Lengths:
+    """The true length of each vector, which is near 1 as long as the sketch does its job."""
+
+    def __init__(self, basis: Basis, like: Tensor) -> None:
+        self.basis, self.values = basis, like.real.new_zeros(basis.batch, 0)
+
+    @property
+    def drift(self) -> Tensor:
+        return self.values.log().abs()
+
+    def readings(self) -> list[Reading]:
+        blocks = self.basis.blocks(self.values.shape[1])
+        lengths = [torch.linalg.vector_norm(block, dim=2) for _, block in blocks]
+        return [Reading(torch.cat(lengths, 1), self._absorb)]
+
+    def _absorb(self, lengths: Tensor) -> None:
+        self.values = torch.cat([self.values, lengths.real], 1)

@@ -11,7 +11,7 @@ from ..core.stops import UNLIMITED, Stops
 from ..core.tensors import Map, nonzero
 from .basis import Basis
 from .factors import cholesky_of
-from .readings import Checksum, Gram, Reading, SketchedGram, resized
+from .readings import Checksum, Gram, Lengths, Reading, SketchedGram, resized
 from .sketches import Sketches
 
 
@@ -42,10 +42,10 @@ class Side:
         wide = torch.promote_types(like.dtype, torch.float64)
         self.coefficients = torch.zeros(len(like), 0, 0, dtype=wide, device="cpu")
         self._new_columns: list[Tensor] = []
-        # Without a Gram matrix, Q counts as orthonormal.
+        # Without a Gram matrix Q counts as orthonormal, and a cheap watch tells if that must end.
         self.gram: Gram | None = None
         self.sketched_gram: Gram | None = None
-        self.checksum: Checksum | None = None
+        self.watch: Checksum | Lengths | None = None
 
     @property
     def last(self) -> Tensor:
@@ -78,11 +78,14 @@ class Side:
         for gram in filter(None, (self.gram, self.sketched_gram)):
             gram.matrix = resized(gram.matrix, count)
 
-    def track_checksum(self) -> None:
-        self.checksum = Checksum(self.basis, self.space)
+    def watch_checksum(self) -> None:
+        self.watch = Checksum(self.basis, self.space)
+
+    def watch_lengths(self) -> None:
+        self.watch = Lengths(self.basis, self.coefficients)
 
     def track_gram(self) -> None:
-        self.checksum, self.gram = None, self.gram or Gram(self.basis, self.coefficients)
+        self.watch, self.gram = None, self.gram or Gram(self.basis, self.coefficients)
 
     def track_sketched_gram(self) -> None:
         self.sketched_gram = SketchedGram(self.sketches, self.coefficients)
@@ -90,7 +93,7 @@ class Side:
     def readings(self) -> list[Reading]:
         columns = self._new_columns
         found = [Reading(torch.cat(columns, 1), self._absorb_columns)] if columns else []
-        for measure in (self.checksum, self.gram, self.sketched_gram):
+        for measure in (self.watch, self.gram, self.sketched_gram):
             found += measure.readings() if measure else ()
         return found
 
@@ -101,6 +104,12 @@ class Side:
         for j, column in enumerate(joined.split(lengths, 1), start):
             self.coefficients[:, j + 1 - column.shape[1] : j + 1, j] = column
         self._new_columns.clear()
+
+    def true_lengths(self) -> Tensor | float:
+        """Of the stored vectors."""
+        if self.gram is not None:
+            return self.gram.matrix.diagonal(dim1=1, dim2=2).real.sqrt()
+        return self.watch.values if isinstance(self.watch, Lengths) else 1.0
 
     def triangle(self, gram: Gram | None) -> Tensor | None:
         """The Cholesky factor of one of this side's Gram matrices; None stands for I."""

@@ -31,6 +31,7 @@ class ClosestToTruth(Chooser):
         self.truth = truth
 
     def observe(self, process: KrylovProcess) -> None:
+        process.measure_true_norms([process.V])
         factors = process.factors()
         dots = process.V.space.total(process.V.basis.dots(self.truth)).cpu().to(factors.M)
         self.coordinates, self.to_true = dots, factors.image_to_true

@@ -44,7 +44,7 @@ class Watched(Orthogonalizer):
             # Arnoldi has no short recurrence.
             return SketchedPass().begin(sides)
         for side in sides:
-            side.track_checksum()
+            side.watch_checksum()
         return self
 
     def project(
@@ -52,8 +52,8 @@ class Watched(Orthogonalizer):
     ) -> tuple[Tensor, Tensor]:
         return recur(side, product, along_last)
 
-    def needs_gram(self, drift: float) -> bool:
-        return drift > _TOLERATED_DRIFT
+    def needs_gram(self, drift: float, eps: float) -> bool:
+        return drift > _TOLERATED_DRIFT * eps
 
     def after(self, block: Block) -> Orthogonalizer:
         if block.sides[0].space.is_sharded:
@@ -61,9 +61,10 @@ class Watched(Orthogonalizer):
         if block.sides[0].gram is not None:
             return _shortened(block)
         # The next block is longer, so its drift is taken to grow by this block's factor twice.
-        expected = block.drift * (block.drift / self._last_drift) ** 2
-        self._last_drift = max(block.drift, _LEAST_DRIFT)
-        return Reopened(block) if max(expected, block.drift) > _DRIFT_IN_SIGHT else self
+        drift = block.drift / block.eps
+        expected = drift * (drift / self._last_drift) ** 2
+        self._last_drift = max(drift, _LEAST_DRIFT)
+        return Reopened(block) if max(expected, drift) > _DRIFT_IN_SIGHT else self
 
     def fallback(self) -> Orthogonalizer:
         return SketchedPass()

@@ -17,7 +17,7 @@ class Block:
     sides: list[Side]
     steps: int
     eps: float
-    # How far the checksums are off, in units of ``eps``.
+    # How far the sides' watches are off.
     drift: float
     # The largest part of a new vector that lies along the earlier ones, by the Gram matrices.
     lean: float
@@ -59,8 +59,8 @@ class Orthogonalizer(ABC):
         """The length of what ``project`` has just returned."""
         return side.space.norm(vector)
 
-    def needs_gram(self, drift: float) -> bool:
-        """Are the checksums so far off that only the Gram matrices can judge the block?"""
+    def needs_gram(self, drift: float, eps: float) -> bool:
+        """Are the watches so far off that only the Gram matrices can judge the block?"""
         return False
 
     def after(self, block: Block) -> "Orthogonalizer":

@@ -1,10 +1,15 @@
 """Randomized Gram-Schmidt, the paper's way."""
 
+import math
+
 from torch import Tensor
 
 from ..side import Side
 from .base import Orthogonalizer
 from .full import FullPass
+
+# With three rows of the sketch per step, the least by default, true lengths reach about 1.25.
+_TOLERATED_LOG_LENGTH = math.log(1.5)
 
 
 class SketchedPass(Orthogonalizer):
@@ -18,8 +23,18 @@ class SketchedPass(Orthogonalizer):
 
     def begin(self, sides: list[Side]) -> Orthogonalizer:
         for side in sides:
-            side.track_gram()
+            # The paper's iterates need no true inner product. Across ranks they are taken anyway,
+            # since one rank's callback alone could not ask for them.
+            if side.sketched_gram is not None and not (
+                side.count or side.gram or side.space.is_sharded
+            ):
+                side.watch_lengths()
+            else:
+                side.track_gram()
         return self
+
+    def needs_gram(self, drift: float, eps: float) -> bool:
+        return drift > _TOLERATED_LOG_LENGTH
 
     def project(
         self, side: Side, product: Tensor, along_last: Tensor | None

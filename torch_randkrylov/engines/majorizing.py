@@ -31,6 +31,9 @@ _LAM_STEP = 1.5
 # |t| is rounded off over this multiple of its typical size at first. The width never falls below
 # the second over the steps taken, which keeps the steps from stalling.
 _FIRST_SMOOTHING, _NARROWEST = 0.15, 0.2
+# A warm start counts as this many steps in, if at their smoothing it is nearer to a minimizer by
+# the last factor. At the first smoothing, the solve would begin by undoing it.
+_HEAD_STARTS, _CLEARLY_NEARER = [0, *(2**power for power in range(3, 12))], 0.7
 # Any step below twice the best one descends. The whole step lands on the bound, so it is taken
 # if the best is at least this share of it.
 _WHOLE_STEP = 0.6
@@ -94,6 +97,7 @@ class MajorizingEngine(Engine):
         self.misfit = b - self.image.Ax
         self.previous: Direction | None = None
         self.smoothing = torch.full_like(self.lam, _FIRST_SMOOTHING)
+        self._head_start = torch.zeros_like(self.lam)
         self._at_checkpoint = self.image.x
         self._lams: list[Tensor] = []
         self._residuals: list[Tensor] = []
@@ -124,6 +128,31 @@ class MajorizingEngine(Engine):
         self.chooser.close()
         return StoredLog(torch.stack(self._lams, 1), torch.stack(self._residuals, 1).cpu().double())
 
+    def resume_smoothing(self) -> None:
+        """Take up the smoothing under which the start is most nearly a minimizer, for some λ."""
+        if self.penalty.is_quadratic:
+            return
+        counts = torch.tensor(_HEAD_STARTS, dtype=self.lam.dtype, device="cpu")
+        widths = (_NARROWEST / counts).clamp(max=_FIRST_SMOOTHING)
+        is_free = True if self.lower is None else self.image.x > self.lower
+        push = self.A.adjoint(self.misfit).flatten(1) * is_free
+        push, cosines = push / scale_of(push), []
+        for width in widths:
+            pull = self._pull(self.penalty.weights(self.image.Lx, width.expand_as(self.lam)))
+            pull = pull / scale_of(pull) * is_free
+            cosines.append(
+                inner(push, pull) / nonzero(inner(push, push) * inner(pull, pull)).sqrt()
+            )
+        # At a minimizer the gradients of the two terms are parallel.
+        angles = torch.stack(cosines, 1).cpu().clamp(-1, 1).acos()
+        least, best = angles.min(1)
+        best = torch.where(least < _CLEARLY_NEARER * angles[:, 0], best, 0)
+        self._head_start, self.smoothing = counts[best], widths[best]
+
+    def _pull(self, weights: Tensor | None) -> Tensor:
+        """Half the gradient of the penalty's quadratic bound."""
+        return self.L.adjoint(self._weighted(self.image.Lx, weights)).flatten(1)
+
     def _record(self) -> None:
         self._lams.append(self.lam)
         self._residuals.append(self.A.codomain.norm(self.misfit))
@@ -153,7 +182,7 @@ class MajorizingEngine(Engine):
 
     def _space(self, weights: Tensor | None) -> list[Direction]:
         shift = self.lam.square().to(self.b.real)[:, None]
-        pull = self.L.adjoint(self._weighted(self.image.Lx, weights)).flatten(1)
+        pull = self._pull(weights)
         back_projection = self.A.adjoint(self.misfit).flatten(1)
         rows = [torch.addcmul(back_projection, pull, shift, value=-1)]
         # To steer the residual, the space needs the two terms' gradients apart.
@@ -182,7 +211,7 @@ class MajorizingEngine(Engine):
     def _narrow_smoothing(self, subspace: Subspace, gain: Tensor) -> None:
         cost = self.smoothing * self.lam.square() * subspace.penalty[:, -1, -1].real
         narrowed = self.smoothing * (1 - self.penalty.narrowing(gain / cost))
-        self.smoothing = narrowed.clamp(min=_NARROWEST / (self.steps + 1))
+        self.smoothing = narrowed.clamp(min=_NARROWEST / (self._head_start + self.steps + 1))
 
     def _step(self) -> None:
         running = torch.from_numpy(self.stops.running)

@@ -115,6 +115,8 @@ def _majorizing(plan: MajorizingPlan, observer: Observer) -> Finished:
     steps = request.options.max_iter
     engine = MajorizingEngine(request.objective, plan.products, chooser, steps, start)
     del start
+    if request.start is not None:
+        engine.resume_smoothing()
     outcome = drive(engine, plan.limits, observer)
     report = Report(engine="majorizing", changes=plan.changes, pilot=pilot_report)
     x = plan.problem.layout.image(outcome.x)

@@ -5,9 +5,8 @@ import torch
 
 import torch_randkrylov as rk
 from torch_randkrylov.deepinv import KrylovFidelity, KrylovReconstructor
-from torch_randkrylov.problems import psnr
 
-from .photographs import held_out, options, save_rows
+from .photographs import held_out, options, psnr, save_rows
 
 NOISE = 0.01
 

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import skimage.data
 import torch
+from skimage.metrics import peak_signal_noise_ratio
 from torch import Tensor, nn
 from torchvision.transforms import v2
 from torchvision.utils import save_image
@@ -72,6 +73,10 @@ class Denoiser(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         return x + 0.2 * self.correction(2 * x - 1)
+
+
+def psnr(x: Tensor, truth: Tensor) -> float:
+    return peak_signal_noise_ratio(truth.numpy(), x.detach().numpy(), data_range=1)
 
 
 def save_rows(path: Path, *columns: Tensor) -> None:

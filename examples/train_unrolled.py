@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 
 import torch_randkrylov as rk
-from torch_randkrylov.problems import psnr
 
-from .photographs import Denoiser, Patches, held_out, options, save_rows
+from .photographs import Denoiser, Patches, held_out, options, psnr, save_rows
 
 
 class PerChannel(rk.LinearOperator):

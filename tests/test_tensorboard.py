@@ -49,6 +49,25 @@ def test_a_solve_is_recorded_step_by_step(scene, tmp_path):
     ]
 
 
+@pytest.mark.parametrize("exact", [True, False])
+def test_the_sketchs_distortion_is_recorded_where_there_is_one(scene, tmp_path, exact):
+    def log_of(name, **options):
+        rk.solve(
+            *scene[:2],
+            max_iter=12,
+            tol=0,
+            callback=rk.TensorBoardLogger(tmp_path / name),
+            **options,
+        )
+        return events(tmp_path / name)
+
+    small, large = (log_of(f"{n}", method="rlsqr", exact=exact, sketch_size=n) for n in (60, 900))
+    small, large = ([e.value for e in log.Scalars("solve/distortion")] for log in (small, large))
+    assert len(small) == 12 and small == sorted(small) and 1 < large[-1] < 1.15 < small[-1]
+    assert events(tmp_path / "60").Scalars("solve/sketched_steps")[0].value == 12
+    assert "solve/distortion" not in log_of("default").Tags()["scalars"]
+
+
 def test_training_is_recorded_at_the_global_step(scene, tmp_path):
     A, b, x = scene
     with rk.TensorBoardLogger(tmp_path, every=2, image_every=4) as logger:

@@ -13,8 +13,8 @@ from torch import Tensor
 from torchvision.transforms.v2.functional import resize
 
 import torch_randkrylov as rk
-from torch_randkrylov.problems import add_noise, layered_earth
 
+# With method="lsqr", this is method="rlsqr" with exact=False, and so for the others.
 PAPER = {"orthogonalize": "sketched", "exact": False}
 CLASSICAL = {"orthogonalize": "full"}
 FINISHED = {"orthogonalize": "sketched", "exact": True}
@@ -29,7 +29,11 @@ class Experiment:
 
     @functools.cached_property
     def noisy(self) -> tuple[Tensor, float]:
-        return add_noise(self.A(self.truth), self.noise_level)
+        """The data, and the norm of its white noise."""
+        clean, generator = self.A(self.truth), torch.Generator().manual_seed(0)
+        noise = torch.randn(clean.shape, generator=generator, dtype=clean.dtype)
+        norm = self.noise_level * float(clean.norm())
+        return clean + noise * (norm / noise.norm()), norm
 
     @property
     def optimal(self) -> rk.Optimal:
@@ -53,9 +57,10 @@ class Setup:
     phantom: Path | None
 
     def earth(self, size: int) -> Tensor:
-        if self.phantom is None:
-            return layered_earth(size)
-        return resize(torch.from_numpy(np.load(self.phantom)["x_true"]).float()[None], [size])[0]
+        image = (
+            np.load(self.phantom)["x_true"] if self.phantom else skimage.data.shepp_logan_phantom()
+        )
+        return resize(torch.from_numpy(image).float()[None], [size])[0]
 
     @functools.cached_property
     def blur(self) -> Experiment:

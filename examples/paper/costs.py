@@ -6,12 +6,20 @@ import torch
 from matplotlib.figure import Figure
 
 import torch_randkrylov as rk
-from torch_randkrylov.problems import add_noise
-from torch_randkrylov.sketches.selection import heuristic_size, theoretical_size
 
-from .common import PAPER, Setup, panels
+from .common import PAPER, Experiment, Setup, panels
 
 N = 10_000
+
+
+def heuristic_size(n: int, K: np.ndarray | int) -> np.ndarray:
+    """What ``sketch_size="heuristic"`` gives."""
+    return np.ceil(2 * K * np.log(n) / np.log(K)).astype(int)
+
+
+def theoretical_size(n: int, K: np.ndarray) -> np.ndarray:
+    """What ``sketch_size="theory"`` gives: the paper's bound at ε = δ = ½."""
+    return np.ceil(9.6 * (np.sqrt(K + 1) + np.sqrt(8 * np.log(12 * n))) ** 2 * np.log(6 * (K + 1)))
 
 
 def randomized(K: np.ndarray | int, size: np.ndarray) -> np.ndarray:
@@ -30,7 +38,7 @@ def flops(setup: Setup) -> Figure:
     for axes, rule, name in zip(
         top, (theoretical_size, heuristic_size), ("theoretical", "heuristic"), strict=True
     ):
-        sizes = np.array([rule(N, int(K)) for K in steps])
+        sizes = rule(N, steps)
         axes.loglog(steps, randomized(steps, sizes), "o-", label="rGK flops")
         axes.loglog(steps, reorthogonalized(steps), "s-", label="ro-GKB flops")
         axes.loglog(steps, sizes, ":", label="sketch size")
@@ -52,7 +60,7 @@ def flops(setup: Setup) -> Figure:
 def singular_values(setup: Setup) -> Figure:
     size = 24 if setup.quick else 64
     A = rk.RayTracing.seismic(size, size, 2 * size, dtype=torch.float64)
-    b = add_noise(A(setup.earth(size).double()), 0.04)[0]
+    b = Experiment(A, setup.earth(size).double(), 0.04, 10).noisy[0]
     true = scipy.sparse.linalg.svds(A.to_scipy(), 12, return_singular_vectors=False, random_state=0)
     figure, row = panels(1, 4)
     variants = [

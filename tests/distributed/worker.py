@@ -51,6 +51,15 @@ def answers():
     assert distance(sharded.history.error, whole.history.error) < 1e-8
     assert watch is None or distance(seen[-1], whole.x) < 1e-8
 
+    for options in ({"method": "rlsqr", "lam": 3.0}, {"lam": 0, "x0": truth.T, "max_iter": 9}):
+        assert_same(rk.distributed.solve(rows, b[0, own], **options), rk.solve(A, b[0], **options))
+    seen = []
+    watch = (lambda p: seen.append(p.distortion)) if dist.get_rank() == 0 else None
+    options = {"method": "rlsqr", "exact": False, "lam": 3.0, "max_iter": 9, "callback": watch}
+    sharded = rk.distributed.solve(rows, b[0, own], **options)
+    assert distance(sharded.residual, (A(sharded.x) - b[0]).norm()) < 1e-8
+    assert all(1 < each < 2.5 for each in seen) and sharded.sketched_steps == 9
+
     # Zero-filled, with all the gaps on the first rank or on every one.
     for mask in ((torch.arange(820) >= 100).double(), (randn(820) > 0).double()):
         filled = mask * b[0]

@@ -125,8 +125,8 @@ BAD_SKETCHES = [
 ]
 
 
-def hidden_from_first_entries():
-    A, b, _ = ill_posed(100, 100, decay=6)
+def hidden_from_first_entries(decay=6):
+    A, b, _ = ill_posed(100, 100, decay)
     return torch.block_diag(torch.zeros(30, 30), A), torch.cat([torch.zeros(30), b])
 
 
@@ -134,9 +134,13 @@ def hidden_from_first_entries():
 @pytest.mark.parametrize("policy", ["adaptive", "sketched"])
 @pytest.mark.parametrize("method", METHODS)
 def test_a_bad_sketch_does_not_change_the_exact_answer(method, policy, options):
-    A, b = hidden_from_first_entries()
-    x = rk.solve(A, b, method, 0.01, 30, 0, orthogonalize=policy, **options).x
-    assert distance(x, iterate(A, b, 0.01, 30, method)) < 1e-8
+    # Orthogonality is lost so fast here that the adaptive policy too comes to the sketch.
+    A, b = hidden_from_first_entries(decay=14)
+    result = rk.solve(A, b, method, 0.01, 30, 0, orthogonalize=policy, **options)
+    assert distance(result.x, iterate(A, b, 0.01, 30, method)) < 1e-8
+    *_, sketched, full = result.plan.stages
+    assert (sketched.name, full.name) == ("sketched", "full")
+    assert sketched.steps + sketched.repeated > 0
 
 
 @pytest.mark.parametrize("options", BAD_SKETCHES)

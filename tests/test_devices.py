@@ -65,6 +65,7 @@ def test_a_sparse_operator_moves_whole():
 
 @pytest.mark.parametrize("lam", [0.01, "gcv", "auto"])
 @pytest.mark.parametrize("policy", POLICIES[:3])
+@pytest.mark.slow
 def test_the_host_reads_back_once_per_block(policy, lam, monkeypatch):
     copies = []
     monkeypatch.setattr(torch.Tensor, "cpu", lambda self: copies.append(1) or self, raising=False)

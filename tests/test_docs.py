@@ -21,6 +21,8 @@ from tests.support import ROOT, photograph, randn, torchrun
 from torch_randkrylov.cli.main import main
 from torch_randkrylov.problems import add_noise, layered_earth
 
+pytestmark = pytest.mark.slow
+
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

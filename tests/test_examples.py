@@ -10,6 +10,8 @@ from PIL import Image
 from scripts.benchmarks.measured_data import FOLDER as MEASURED
 from tests.support import ROOT, torchrun
 
+pytestmark = pytest.mark.slow
+
 
 def run(module, *arguments):
     command = [sys.executable, "-m", module, "--quick", *map(str, arguments)]

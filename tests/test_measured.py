@@ -17,9 +17,12 @@ from scripts.benchmarks.command import deblur, tomo
 from scripts.benchmarks.measure import Bench
 from tests.support import distance
 
-pytestmark = pytest.mark.skipif(
-    not data.FOLDER.is_dir(), reason="the measured data is not beside the project"
-)
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(
+        not data.FOLDER.is_dir(), reason="the measured data is not beside the project"
+    ),
+]
 BENCH = Bench(torch.device("cpu"), 1, True)
 
 

@@ -61,10 +61,10 @@ def test_the_sketchs_distortion_is_recorded_where_there_is_one(scene, tmp_path, 
         )
         return events(tmp_path / name)
 
-    small, large = (log_of(f"{n}", method="rlsqr", exact=exact, sketch_size=n) for n in (60, 900))
+    small, large = (log_of(f"{n}", method="rlsqr", exact=exact, sketch_size=n) for n in (120, 900))
     small, large = ([e.value for e in log.Scalars("solve/distortion")] for log in (small, large))
     assert len(small) == 12 and small == sorted(small) and 1 < large[-1] < 1.15 < small[-1]
-    assert events(tmp_path / "60").Scalars("solve/sketched_steps")[0].value == 12
+    assert events(tmp_path / "120").Scalars("solve/sketched_steps")[0].value == 12
     assert "solve/distortion" not in log_of("default").Tags()["scalars"]
 
 

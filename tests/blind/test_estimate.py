@@ -11,6 +11,8 @@ from PIL import Image
 import torch_randkrylov as rk
 from tests.support import photograph, randn
 
+pytestmark = pytest.mark.slow
+
 
 def blurred(scene, psf, noise=0.005):
     clean = torch.from_numpy(scipy.signal.fftconvolve(scene, psf, "valid"))

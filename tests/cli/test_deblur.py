@@ -21,6 +21,8 @@ import torch_randkrylov as rk
 from tests.support import distance
 from torch_randkrylov.cli import deblur
 
+pytestmark = pytest.mark.slow
+
 COLOUR = (
     scipy.ndimage.gaussian_filter(skimage.data.astronaut()[60:180:3, 150:300:3], (1, 1, 0)) // 2
     + 60

@@ -8,6 +8,8 @@ from astropy.io import fits
 import torch_randkrylov as rk
 from tests.support import distance, photograph
 
+pytestmark = pytest.mark.slow
+
 IMAGE = np.rint(4e4 * photograph(size=48).numpy()[:40] + 100)
 PSF = rk.motion_psf(5, 30).numpy()
 CARDS = {"OBJECT": "M 31", "CRPIX1": 20.5, "BUNIT": "electron"}

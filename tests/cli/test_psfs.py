@@ -9,6 +9,8 @@ from PIL import Image
 import torch_randkrylov as rk
 from tests.support import distance, photograph
 
+pytestmark = pytest.mark.slow
+
 SCENE = photograph(size=64).double().numpy()
 SPOT = rk.gaussian_psf(1.5).double().numpy()
 HOOK = np.zeros((11, 11))

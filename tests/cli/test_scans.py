@@ -18,6 +18,8 @@ from tests.support import distance
 from torch_randkrylov.cli import tracing, volumes
 from torch_randkrylov.operators.geometry import parallel_rays
 
+pytestmark = pytest.mark.slow
+
 SIZE, OFFSET, DEGREES = 40, -2.3, np.arange(0, 180, 3.0)
 DENSITIES = np.array([0.02, 0.03, 0.04, 0.025, 0.035])
 TRUTH = DENSITIES[:, None, None] * picture(SIZE)

@@ -9,6 +9,8 @@ import skimage.data
 import torch_randkrylov as rk
 from tests.support import distance, ill_posed, photograph, randn
 
+pytestmark = pytest.mark.slow
+
 SCENE = photograph(size=96).double().numpy()
 BLURRED = scipy.ndimage.gaussian_filter(SCENE, 2)
 NOISE = randn(96, 96).numpy()

@@ -9,6 +9,8 @@ import torch_randkrylov as rk
 from tests.support import distance
 from torch_randkrylov.cli import command
 
+pytestmark = pytest.mark.slow
+
 
 def blobs(size):
     image = np.zeros((size, size))

@@ -11,6 +11,8 @@ from tests.support import distance, torchrun
 from torch_randkrylov.cli.main import main
 from torch_randkrylov.problems import add_noise, layered_earth
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_answers_collectives_training_and_bad_data(ranks):

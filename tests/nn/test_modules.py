@@ -95,6 +95,7 @@ def value_and_gradients(layer, run):
 
 @pytest.mark.parametrize("mode", ["autocast", "checkpoint", "reentrant", "compile", "tf32"])
 @pytest.mark.parametrize("name", LAYERS)
+@pytest.mark.slow
 def test_forward_and_backward_are_unchanged_by(name, mode):
     layer = LAYERS[name](0)
     wanted = value_and_gradients(layer, lambda b: layer(b.tanh()))

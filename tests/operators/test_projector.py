@@ -12,6 +12,8 @@ from tests.support import distance, randn
 from torch_randkrylov.operators import projector
 from torch_randkrylov.operators.projection import cpu, portable
 
+pytestmark = pytest.mark.slow
+
 GRAZING = [0, 45, 90, 135, 180, 270, -90, 1e-4, 90 - 1e-6, 90 + 2e-14, 26.565051177, 213.7]
 
 

@@ -12,6 +12,8 @@ from scripts.benchmarks.measured_data import Coils
 from tests.support import distance, ill_posed, photograph, randn
 from torch_randkrylov.problems import layered_earth
 
+pytestmark = pytest.mark.slow
+
 PENALTIES = [{}, {"penalty": "tv"}, {"penalty": "gradient"}, {"nonnegative": True}]
 
 

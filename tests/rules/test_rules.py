@@ -75,6 +75,7 @@ CASES = {
 @pytest.mark.parametrize("method", ["lsqr", "lsmr"])
 @pytest.mark.parametrize("level", [0.003, 0.05])
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_auto_is_close_to_the_best_lam(case, level, method):
     A, x = CASES[case]()
     b, _ = add_noise(A(x), level)
@@ -90,6 +91,7 @@ def test_auto_is_not_stopped_early_by_a_bright_background():
     assert distance(rk.solve(A, b + 100).x, x + 100) < 1.1 * distance(best, x + 100)
 
 
+@pytest.mark.slow
 def test_the_papers_seismic_problem():
     x = torch.from_numpy(reference("tectonic256.npz")["x_true"]).float()
     A = rk.RayTracing.seismic(256, 256, 512)

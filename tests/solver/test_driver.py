@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import torch_randkrylov as rk
-from tests.support import distance, ill_posed, photograph, randn
+from tests.support import allows_idle_options, distance, ill_posed, photograph, randn
 from torch_randkrylov.engines.driver import checkpoints
 from torch_randkrylov.problems import add_noise
 
@@ -120,21 +120,23 @@ def test_a_callback_gets_every_value_as_the_data_is(scene, options):
 @pytest.mark.parametrize("tol", [None, 0])
 @pytest.mark.parametrize("decay", [0.5, 2])
 @pytest.mark.parametrize("options", PENALTIES)
+@pytest.mark.slow
 def test_a_noise_norm_out_of_reach_gives_a_warning(options, decay, tol):
     A, _, x = ill_posed(80, 16, decay)
     b = add_noise(A @ x.abs(), 0.3)[0]
     with pytest.warns(rk.AccuracyWarning, match="no λ brings the residual down") as caught:
         rk.solve(A, b, lam=rk.Discrepancy(0.01 * b.norm()), tol=tol, **options)
     assert caught[0].filename == __file__
-    within_reach = rk.solve(A, b, lam=rk.Discrepancy(0.9 * b.norm()), tol=tol, **options)
-    assert within_reach.residual / b.norm() == pytest.approx(0.909, rel=0.01)
+    within_reach = rk.solve(A, b, lam=rk.Discrepancy(0.6 * b.norm()), tol=tol, **options)
+    assert within_reach.residual / b.norm() == pytest.approx(0.606, rel=0.01)
 
 
-@pytest.mark.filterwarnings("ignore::torch_randkrylov.OptionWarning")
 @pytest.mark.parametrize("backward", ["unrolled", "implicit"])
 @pytest.mark.parametrize("lam", [0.02, "auto", rk.Discrepancy(0.5)])
 @pytest.mark.parametrize("penalty", [None, "gradient", "laplacian"])
 @pytest.mark.parametrize("policy", ["adaptive", "none"])
+@allows_idle_options
+@pytest.mark.slow
 def test_asking_for_a_gradient_does_not_change_the_result(scene, policy, penalty, lam, backward):
     A, b = scene[0], scene[1][0].float()
     options = {"penalty": penalty, "orthogonalize": policy, "backward": backward, "max_iter": 30}

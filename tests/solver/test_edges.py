@@ -17,6 +17,7 @@ RULES = [0.05, "auto", "gcv", "wgcv"]
 
 @pytest.mark.parametrize("lam", [*RULES, "each", "noise"])
 @pytest.mark.parametrize("policy", POLICIES)
+@pytest.mark.slow
 def test_a_batch_equals_its_samples(policy, lam):
     A, b, _ = ill_posed(150, 100, decay=1.5)
     singular_vector = torch.linalg.svd(A).U[:, 0]

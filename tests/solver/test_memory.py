@@ -35,6 +35,7 @@ def test_none_with_a_fixed_lam_stores_no_basis(vectors_held):
 @pytest.mark.parametrize("lam", ["auto", "gcv", "noise", "fixed"])
 @pytest.mark.parametrize("method", ["lsqr", "lsmr"])
 @pytest.mark.parametrize("scene", ["blur", "seismic"])
+@pytest.mark.slow
 def test_a_capped_solve_ends_within_two_percent(scene, method, lam, vectors_held):
     A, b, x = blurred()
     if scene == "seismic":

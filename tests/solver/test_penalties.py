@@ -60,6 +60,7 @@ def test_general_form_reaches_the_dense_minimizer(penalty, method):
     "penalty, shape, dims",
     [("tv", (12, 12), 2), ("tv", (3, 7, 8), 2), ("tv", (5, 5, 6), 3), ("l1", (12, 12), 2)],
 )
+@pytest.mark.slow
 def test_reweighting_reaches_the_primal_dual_objective(penalty, shape, dims, nonnegative):
     A, matrix, b = small_problem(shape, dims)
     L, groups = torch.eye(matrix.shape[1]).double(), 1

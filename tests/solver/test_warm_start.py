@@ -57,6 +57,7 @@ def test_a_start_at_the_answer_stays_there(options):
 
 @pytest.mark.parametrize("lam", [0.1, "auto", rk.Discrepancy(0.4)])
 @pytest.mark.parametrize("options", [{"penalty": "tv"}, {"nonnegative": True}])
+@pytest.mark.slow
 def test_a_wrong_start_is_left_behind(options, lam):
     x = photograph(size=24).double()
     A = rk.Blur(rk.gaussian_psf(1.0), x.shape)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..core.stops import Stops
 from ..rules.base import Chooser
+from .logs import Log
 
 
 def tight_tolerance(eps: float) -> float:
@@ -34,13 +35,6 @@ class State(Protocol):
     def condition(self) -> Tensor | None: ...
     @property
     def distortion(self) -> Tensor | None: ...
-
-
-class Log(Protocol):
-    """What is left of an engine after the solve: nothing as large as an image."""
-
-    def at(self, step: int) -> tuple[Tensor, Tensor]:
-        """λ and ‖Ax − b‖, on the host. A sample that has stopped repeats its last values."""
 
 
 class Movement(NamedTuple):

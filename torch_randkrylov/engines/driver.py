@@ -8,7 +8,8 @@ from torch import Tensor
 
 from ..core.stops import StopReason
 from ..core.warnings import AccuracyWarning, warn
-from .base import Engine, Log, State
+from .base import Engine, State
+from .logs import Log
 from .observer import Observer
 
 # A block has a quarter of the steps so far, within these bounds, and in long solves an eighth.

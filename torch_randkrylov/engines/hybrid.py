@@ -8,9 +8,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..core.stops import StopReason, Stops
+from ..core.stops import StopReason
 from ..core.tensors import nonzero
-from ..krylov.factors import true_norm
 from ..krylov.process import KrylovProcess, ProcessSettings
 from ..krylov.window import Window
 from ..methods.base import Method, Metric
@@ -20,6 +19,7 @@ from ..operators.products import Products
 from ..rules.base import Chooser
 from .base import Engine, Movement, tight_tolerance
 from .iterates import Iterate, Iterates
+from .logs import HybridLog
 from .memory import streaming_window
 from .restart import DIRECTIONS, directions_to_keep
 from .solution import Solution, Tape
@@ -46,30 +46,6 @@ class HybridSettings:
     stacking: Stacking | None = None
     # After a warm start the engine finds a correction, to these rows of x − prior.
     start: Tensor | None = None
-
-
-@dataclass(frozen=True)
-class HybridLog:
-    iterates: Iterates
-    stops: Stops
-    stacked_lam: Tensor | None = None
-    data_residuals: DataResiduals | None = None
-
-    def at(self, step: int) -> tuple[Tensor, Tensor]:
-        iterate = self.iterates.at(self.stops.steps_at(step))
-        return self.lam(iterate), self.residual(step, iterate)
-
-    def lam(self, iterate: Iterate) -> Tensor:
-        return iterate.lam if self.stacked_lam is None else self.stacked_lam
-
-    def residual(self, step: int, iterate: Iterate) -> Tensor:
-        projections = self.iterates.projections
-        factors = projections.factors
-        if self.data_residuals is not None:
-            return self.data_residuals.norm(step, projections.misfit(iterate.z), factors)
-        if factors.data_to_true is not None:
-            return true_norm(projections.misfit(iterate.z), factors.data_to_true)
-        return iterate.residual
 
 
 class _State:

@@ -21,6 +21,7 @@ from ..objective.objective import Objective
 from ..operators.products import Products
 from ..rules.base import Chooser
 from .base import Engine, Movement, tight_tolerance
+from .logs import StoredLog
 from .subspace import Subspace, grams_of
 
 # Default tolerances. A chosen λ is itself only good to some percent, and under a smoothing that
@@ -60,17 +61,6 @@ class _State:
     @property
     def residual_in_metric(self) -> Tensor:
         return self.residual
-
-
-@dataclass(frozen=True)
-class StoredLog:
-    """``(batch, steps + 1)``, from step 0 on."""
-
-    lams: Tensor
-    residuals: Tensor
-
-    def at(self, step: int) -> tuple[Tensor, Tensor]:
-        return self.lams[:, step], self.residuals[:, step]
 
 
 class MajorizingEngine(Engine):

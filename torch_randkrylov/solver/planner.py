@@ -142,7 +142,7 @@ class _Planner:
         objective, options, problem = self.objective, self.options, self.objective.problem
         if not self.rule.suits_any_penalty:
             raise ValueError(
-                f"lam={self.rule!r} needs the whole Krylov space; with a penalty or "
+                "this rule for lam needs the whole Krylov space; with a penalty or "
                 'nonnegative=True use a number, "auto" or Discrepancy'
             )
         if objective.nonnegative and problem.b.is_complex():

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..core.tensors import Shape
-from ..engines.base import Log
+from ..engines.logs import Log
 from ..krylov.process import Stage
 from .factorization import Factorization, KeptBases
 

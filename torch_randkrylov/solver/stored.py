@@ -11,10 +11,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..core.stops import Stops
-from ..engines.base import Log
-from ..engines.hybrid import HybridLog
 from ..engines.iterates import Iterates
-from ..engines.majorizing import StoredLog
+from ..engines.logs import HybridLog, Log, StoredLog
 from ..methods.cgls import SketchedCGLS
 from ..methods.lsmr import LSMR, DampedLSMR
 from ..methods.lsqr import LSQR

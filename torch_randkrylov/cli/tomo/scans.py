@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...core.memory import require_room
+from ...core.memory import describe, require_room
 from ...files.checks import FileError
 from ...files.output import require_format_fits
 from ...files.picture import Picture
@@ -20,7 +20,6 @@ from ...files.volumes import holds_volumes, is_streamed
 from ...operators.base import LinearOperator
 from ...operators.projector import Projector
 from ...scans.truncation import chords, outer_disk
-from ...solver.memory import describe
 from ..command import IMAGES_PER_SOLVE, Command, Task, Volume
 from . import geometry, symptoms
 from .inputs import Input

@@ -20,10 +20,11 @@ from tests.phantoms import sinogram
 from tests.support import ROOT, photograph, randn, torchrun
 from torch_randkrylov.cli.main import main
 from torch_randkrylov.problems import add_noise, layered_earth
+from torch_randkrylov.rules import RULES
 
 pytestmark = pytest.mark.slow
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page, language):
@@ -33,6 +34,7 @@ def blocks(page, language):
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 def test_python_samples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(RULES, "entries", dict(RULES.entries))
     code = blocks(page, "python")
     assert "assert" in code
     if "Start with torchrun" in code:

@@ -12,8 +12,8 @@ from ..rules.base import Chooser
 _WORKSPACE = 6
 # A restart keeps four vectors, and must leave room for new ones.
 SMALLEST_WINDOW = 6
-# The majorizing engine's directions and gradients, counted as long as the longest of x, A x, L x.
-_MAJORIZING_VECTORS = 12
+# Measured: the majorizing engine peaks at this many triples (x, A x, L x), with λ given or chosen.
+_TRIPLES, _TRIPLES_WITH_RULE = 6, 8
 # With a given λ, restarts cost little from this window on. It grows slowly with the steps, so that
 # the host's work between restarts stays small in very long solves.
 _STREAMING_WINDOW = 12
@@ -57,6 +57,6 @@ class Footprint(NamedTuple):
         return max(SMALLEST_WINDOW, int((cap - self.data) // (self.image + self.head)))
 
 
-def majorizing_size(A: Products, L: Products, b: Tensor) -> int:
-    longest = max(A.domain.length, A.codomain.length, L.codomain.length)
-    return _MAJORIZING_VECTORS * len(b) * longest * b.element_size()
+def majorizing_size(A: Products, L: Products, b: Tensor, lam_is_fixed: bool) -> int:
+    length = A.domain.length + A.codomain.length + L.codomain.length
+    return (_TRIPLES if lam_is_fixed else _TRIPLES_WITH_RULE) * len(b) * length * b.element_size()

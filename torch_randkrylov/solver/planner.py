@@ -157,7 +157,8 @@ class _Planner:
         self._idle_if_set(names, why + " (a first, plain solve does)" * self.rule.needs_pilot)
         with torch.no_grad():
             products = problem.products()
-            self._require_room(majorizing_size(products, objective.products_of_penalty, problem.b))
+            L = objective.products_of_penalty
+            self._require_room(majorizing_size(products, L, problem.b, self.rule.is_fixed))
             pilot = self._pilot() if self.rule.needs_pilot else None
             given = self.given.detach().clone()
             context = Context(problem, products, method_named("lsqr"), options.seed, given)

@@ -1,4 +1,4 @@
-"""The Krylov methods: each is a projected problem and an optimality condition."""
+"""The Krylov methods: each is a projected system and an optimality condition."""
 
 from typing import TYPE_CHECKING
 

@@ -70,14 +70,14 @@ class _Bins:
         return np.stack([np.bincount(self.index, row) for row in rows]) / self.counts
 
 
-def _powers(tiling: Tiling, images: Tensor, misfits: Tensor) -> tuple[np.ndarray, int]:
+def _powers(tiling: Tiling, channels: Tensor, misfits: Tensor) -> tuple[np.ndarray, int]:
     """The mean |b|², Re(b d̄) and |d|² at each mode, and the number of tiles without a gap."""
-    sums, count = images.new_zeros(3, len(tiling.radii), 2), images.new_zeros(())
+    sums, count = channels.new_zeros(3, len(tiling.radii), 2), channels.new_zeros(())
     others = tiling.modes(misfits)
-    for row in tiling.modes(images):
+    for row in tiling.modes(channels):
         b = torch.view_as_real(row).flatten(0, 1)
         count += b[:, 0, 0].isfinite().sum()
-        if misfits is images:
+        if misfits is channels:
             sums += b.square().nansum(0)
         else:
             d = torch.view_as_real(next(others)).flatten(0, 1)
@@ -137,7 +137,7 @@ def _sparing_the_object(lam: float, bins: _Bins, noise: np.ndarray, occupied: fl
 
 
 class NoiseSpectrum:
-    """Fits the noise of images of one shape that one PSF has blurred."""
+    """Fits the noise of data of one shape that one PSF has blurred."""
 
     def __init__(self, psf: np.ndarray, shape: tuple[int, ...]) -> None:
         self.tiling = Tiling(shape, _TILE[len(shape)], _MOST_TILES[len(shape)])
@@ -158,27 +158,27 @@ class NoiseSpectrum:
         unsure = share * np.average(self.leakage, weights=weights) + _FAINTEST_LAM**2
         return math.sqrt(max(lam**2 - unsure, _LAMS[0] ** 4))
 
-    def of(self, images: Tensor, misfits: Tensor | None) -> Noise | None:
-        """``images`` are the channels of b, with NaN in gaps; ``misfits`` b − A prior, if any."""
-        bins, scale = self.bins, float(images.nan_to_num().abs().max()) or 1.0
-        images = images / scale
-        misfits = images if misfits is None else misfits / scale
-        powers, tiles = _powers(self.tiling, images, misfits)
+    def of(self, channels: Tensor, misfits: Tensor | None) -> Noise | None:
+        """``channels`` are those of b, with NaN in gaps; ``misfits`` b − A prior, if any."""
+        bins, scale = self.bins, float(channels.nan_to_num().abs().max()) or 1.0
+        channels = channels / scale
+        misfits = channels if misfits is None else misfits / scale
+        powers, tiles = _powers(self.tiling, channels, misfits)
         powers = bins.mean(powers[:, bins.usable])
-        rounding = torch.finfo(images.dtype).eps ** 2
+        rounding = torch.finfo(channels.dtype).eps ** 2
         if not (np.isfinite(powers).all() and np.median(powers[0]) > rounding):
             return None
         power = powers[0] + rounding / 100
         # Channels are much alike, so they count as one.
-        independent = self.tiling.independent(tiles / len(images))
+        independent = self.tiling.independent(tiles / len(channels))
         fit = _fit(bins, power, independent * bins.counts, self.widest)
         scene, noise = fit.powers[0][0], np.sum(fit.powers[1:], 0)[0]
         share = noise / (scene + noise)
         squared_mean = float(misfits.flatten(1).nanmean(1).square().mean())
         lam = _least_error_lam(bins, powers, share, squared_mean)
         lam = self._beyond_leakage(lam)
-        means, spreads = block_statistics(images)
-        occupied = _occupied_share(means.reshape(len(images), -1), noise[bins.radii.argmin()])
+        means, spreads = block_statistics(channels)
+        occupied = _occupied_share(means.reshape(len(channels), -1), noise[bins.radii.argmin()])
         lam = _sparing_the_object(lam, bins, noise, occupied)
         level = math.sqrt(np.average(share * power, weights=bins.counts))
         level = min(level, _MOST_NOISE * float(np.nanmedian(spreads)) or level)

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import torch
 
@@ -11,24 +11,57 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 
+# A setting of "none" follows its parent. torch's public getters show only the outcome of that, and
+# it has no public setter for each parent.
+_get, _set = torch._C._get_fp32_precision_getter, torch._C._set_fp32_precision_setter
+_MATMULS = (("cuda", "matmul"), ("mkldnn", "matmul"))
+_LOWERABLE = (*_MATMULS, ("mkldnn", "conv"))
+# What the older switch, set_float32_matmul_precision, puts there; it is readable only beside these.
+_MATMULS_OF_OLD_SWITCH = (("ieee", "ieee"), ("tf32", "tf32"), ("tf32", "bf16"))
+
+
+def _own_setting(backend: str, operation: str) -> str:
+    value = _get(backend, operation)
+    parent = ("generic" if operation == "all" else backend, "all")
+    if backend == "generic" or value == "none" or value != _get(*parent):
+        return value
+    kept = _own_setting(*parent)
+    _set(*parent, "tf32" if value == "ieee" else "ieee")
+    follows = _get(backend, operation) != value
+    _set(*parent, kept)
+    return "none" if follows else value
+
+
+def _old_switch() -> str:
+    """This overwrites the settings for matrix products."""
+    for values in _MATMULS_OF_OLD_SWITCH:
+        for key, value in zip(_MATMULS, values, strict=True):
+            _set(*key, value)
+        with contextlib.suppress(RuntimeError):
+            return torch.get_float32_matmul_precision()
+    return "highest"
+
+
 @contextlib.contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
-    """Switch off autocast and TF32, whose rounding would spoil the Gram matrices."""
-    backends: Any = torch.backends
-    flags = (backends.cuda.matmul, backends.cudnn.conv, backends.mkldnn.matmul)
-    lowered = [(f, f.fp32_precision) for f in flags if f.fp32_precision not in ("ieee", "none")]
-    can_autocast = torch.amp.is_autocast_available(device.type)
-    autocast_on = can_autocast and torch.is_autocast_enabled(device.type)
-    try:
-        for flag, _ in lowered:
-            flag.fp32_precision = "ieee"
-        with (
-            torch.autocast(device.type, enabled=False) if autocast_on else contextlib.nullcontext()
-        ):
-            yield
-    finally:
-        for flag, precision in lowered:
-            flag.fp32_precision = precision
+    """Switch off autocast and TF32, whose rounding would spoil the Gram matrices.
+
+    Both of torch's interfaces to its settings stay readable inside, and are left as they were.
+    """
+    with contextlib.ExitStack() as undo:
+        if any(_get(*key) not in ("ieee", "none") for key in _LOWERABLE):
+            for key in _LOWERABLE:
+                undo.callback(_set, *key, _own_setting(*key))
+            undo.callback(torch.set_float32_matmul_precision, _old_switch())
+            torch.set_float32_matmul_precision("highest")
+            _set("mkldnn", "conv", "ieee")
+        if device.type == "cuda" and _get("cuda", "conv") == "tf32":
+            # cuDNN's default precision cannot be put back once it is changed, but cuDNN can.
+            undo.callback(torch._C._set_cudnn_enabled, torch._C._get_cudnn_enabled())
+            torch._C._set_cudnn_enabled(False)
+        if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
+            undo.enter_context(torch.autocast(device.type, enabled=False))
+        yield
 
 
 def never_compiled(function: Callable[P, R]) -> Callable[P, R]:

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from ..core.modes import full_precision
 from ..core.tensors import Shape, inner
@@ -22,6 +21,7 @@ from ..methods.base import Method, Metric
 from ..methods.lsqr import LSQR
 from ..operators.products import Products, products_of
 from .implicit import conjugate_gradients, warn_unless_converged
+from .limits import final
 from .sources import OperatorSources, Totals
 from .unrolled import backward_through_basis
 
@@ -152,12 +152,12 @@ class SolveGradient(torch.autograd.Function):
         return x.clone(), lam.clone()
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, grad: Tensor, grad_lam: Tensor) -> tuple[Tensor | None, ...]:
         recipe, saved = ctx.recipe, ctx.saved_tensors
-        with full_precision(grad.device):
+        upstream = grad, grad_lam
+        with torch.no_grad(), full_precision(grad.device):
             work = _Backward(recipe, saved, ctx.needs_input_grad[1:3])
-            grad, grad_lam = grad.resolve_conj(), grad_lam.to(work.lam)
+            grad, grad_lam = grad.detach().resolve_conj(), grad_lam.detach().to(work.lam)
             is_implicit = work._mask(recipe.is_implicit)[:, None]
             if recipe.is_implicit.any():
                 work.implicit(grad if recipe.tape is None else grad * is_implicit, grad_lam)
@@ -168,4 +168,5 @@ class SolveGradient(torch.autograd.Function):
         for_b, for_lam, for_given, *for_sources = work.totals.values
         if for_lam is not None:
             for_given = (for_lam + grad_lam).to(work.given)
-        return None, for_b, for_given, *for_sources
+        inputs = *upstream, *saved[2:4], *saved[4 + ctx.chunk_count :]
+        return None, *(final(each, inputs) for each in (for_b, for_given, *for_sources))

@@ -1,5 +1,6 @@
 """Decides how a solve will run. Every refusal, override and idle option is here."""
 
+import itertools
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
@@ -14,6 +15,7 @@ from ..engines.driver import Limits
 from ..engines.hybrid import HybridSettings
 from ..engines.memory import Footprint, majorizing_size
 from ..engines.stacked import Stacking
+from ..gradients.limits import refuse_tangents
 from ..gradients.sources import wanted_sources
 from ..krylov.orthogonalize import POLICIES
 from ..krylov.process import ProcessSettings
@@ -100,6 +102,13 @@ class _Planner:
         self.request, self.options = request, request.options
         self.objective, self.rule = request.objective, request.rule
         self.given = self.rule.given(self.objective.problem)
+        operators = self.objective.problem.operator, self.objective.penalty.operator
+        inputs = (
+            self.objective.problem.b,
+            self.given,
+            *(() if request.start is None else [request.start]),
+        )
+        refuse_tangents(itertools.chain(inputs, *map(tensors_of, operators)))
         self.changes: list[str] = []
         self.idle: list[OptionWarning] = []
 

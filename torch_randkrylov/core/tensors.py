@@ -11,10 +11,25 @@ Shape = tuple[int, ...]
 Map = Callable[[Tensor], Tensor]
 
 
+def values_and_mask(value: Any) -> tuple[Any, np.ndarray | None]:
+    """A tensor as it is, or else an array; and NumPy's mask on it, if that hides anything."""
+    if isinstance(value, Tensor):
+        return value, None
+    array = np.asanyarray(value)
+    if isinstance(value, list | tuple) and any(map(np.ma.is_masked, value)):
+        array = np.ma.stack(value)
+    return np.asarray(array), np.ma.getmaskarray(array) if np.ma.is_masked(array) else None
+
+
 def as_tensor(value: Any, name: str) -> Tensor:
     """Return ``value`` as a real or complex tensor; integers get the default dtype."""
     if not isinstance(value, Tensor):
-        array = np.asarray(value)
+        array, mask = values_and_mask(value)
+        if mask is not None:
+            raise ValueError(
+                f"{name} has {mask.sum()} masked value(s), and only b and weights may have any; "
+                "fill them in with .filled(...)"
+            )
         if array.dtype.kind not in "biufc":
             raise TypeError(f"{name} must be a tensor or a numeric array, not {type(value)}")
         # The copy also serves read-only, reversed and big-endian arrays.

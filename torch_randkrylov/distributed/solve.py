@@ -11,7 +11,7 @@ from torch import Tensor
 from ..core.checks import leading_shape
 from ..core.tensors import as_tensor
 from ..engines.observer import Progress, asks_to_stop
-from ..objective.problem import prepare_problem
+from ..objective.problem import prepare_problem, without_masks
 from ..operators.adapters import as_operator
 from ..operators.base import LinearOperator
 from ..solver.options import as_rule
@@ -46,7 +46,8 @@ def solve(A: Any, b: Any, *, group: Any = None, callback: Any = None, **options:
     all the data, and ``weights`` belong to this rank's data. Any rank may pass a ``callback``.
     """
     with all_or_none(group):
-        rows, b = as_operator(A), as_tensor(b, "b")
+        rows = as_operator(A)
+        b, options["weights"] = without_masks(b, options.get("weights"))
         problem = prepare_problem(rows, b, options.get("prior"), options.get("weights"))
         if torch.is_grad_enabled() and (
             problem.b.requires_grad or any(p.requires_grad for p in rows.parameters())

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,7 +15,7 @@ from ..core.checks import (
     require_nonnegative,
     require_same_device,
 )
-from ..core.tensors import Shape, as_tensor, working_dtype
+from ..core.tensors import Shape, as_tensor, values_and_mask, working_dtype
 from ..operators.adapters import as_operator, is_physics, physics_operator
 from ..operators.algebra import Stacked
 from ..operators.base import LinearOperator, Scaled
@@ -129,6 +130,25 @@ def _weighted(operator: LinearOperator, b: Tensor, weights: Any) -> tuple[Scaled
     common_batch(tuple(b.shape[: -len(operator.out_shape)]), weighted.batch_shape, "b")
     # A masked entry may hold anything, NaN included.
     return weighted, torch.where((factor == 0) & ~b.isfinite(), 0, b) * weighted.factor
+
+
+def without_masks(b: Any, weights: Any) -> tuple[Tensor, Any]:
+    """What a NumPy mask hides, of the data or of its weights, gets weight 0."""
+    b, hidden = values_and_mask(b)
+    b = as_tensor(b, "b")
+    if weights is not None:
+        weights, unweighted = values_and_mask(weights)
+        weights = weights if unweighted is None else np.where(unweighted, 0, weights)
+    if hidden is not None:
+        seen = torch.from_numpy(~hidden)
+        weights = torch.ones(()) if weights is None else as_tensor(weights, "weights")
+        try:
+            weights = torch.where(seen.to(weights.device), weights, 0)
+        except RuntimeError:
+            raise ValueError(
+                f"weights has shape {tuple(weights.shape)}, which does not fit b's {tuple(b.shape)}"
+            ) from None
+    return b, weights
 
 
 def prepare_problem(A: Any, b: Any, prior: Any, weights: Any) -> Problem:

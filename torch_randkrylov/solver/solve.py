@@ -7,11 +7,10 @@ import torch
 from torch import Tensor
 
 from ..core.modes import full_precision, never_compiled
-from ..core.tensors import as_tensor
 from ..core.warnings import warn
 from ..engines.observer import Callback, Observer
 from ..objective.objective import Objective
-from ..objective.problem import Problem, prepare_problem
+from ..objective.problem import Problem, prepare_problem, without_masks
 from ..rules.discrepancy import Discrepancy
 from .factorization import Factorization
 from .options import Options, as_penalty, as_rule
@@ -56,7 +55,7 @@ def solve(
 
     Args:
         A: a ``LinearOperator``, or anything that ``as_operator`` takes.
-        b: the data.
+        b: the data. What a NumPy mask hides gets weight 0.
         method: ``"lsqr"``, ``"lsmr"``, ``"cgls"``, or for a square A ``"gmres"``. The paper's
             ``"rlsqr"``, ``"rlsmr"``, ``"rcgls"`` and ``"rgmres"`` are the same, always sketched.
         lam: a number, one per sample, ``"auto"``, ``"gcv"``, ``"wgcv"``, ``Auto``,
@@ -91,7 +90,8 @@ def solve(
     >>> solve(torch.eye(2), torch.tensor([2.0, 4.0]), lam=1.0).x
     tensor([1., 2.])
     """
-    options, rule, b = Options.among(locals()), as_rule(lam), as_tensor(b, "b")
+    options, rule = Options.among(locals()), as_rule(lam)
+    b, weights = without_masks(b, weights)
     with full_precision(b.device):
         problem = prepare_problem(A, b, prior, weights)
         objective = Objective(problem, as_penalty(penalty, problem.operator), bool(nonnegative))

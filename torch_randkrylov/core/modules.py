@@ -3,9 +3,29 @@
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
+import torch
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 
 ModuleT = TypeVar("ModuleT", bound=nn.Module)
+
+
+class LoadsWholly(nn.Module):
+    """A checkpoint that is refused leaves the module as it was; torch would load a part of it."""
+
+    def load_state_dict(self, *args: Any, **kwargs: Any) -> Any:
+        held = self.state_dict(keep_vars=True)
+        tensors = [each for each in held.values() if isinstance(each, Tensor)]
+        tensors = [each for each in tensors if not (is_lazy(each) or each.is_meta)]
+        values = [tensor.detach().to("cpu", copy=True) for tensor in tensors]
+        try:
+            return super().load_state_dict(*args, **kwargs)
+        except BaseException:
+            with torch.no_grad():
+                for tensor, value in zip(tensors, values, strict=True):
+                    tensor.copy_(value)
+            super().load_state_dict(held, assign=True)
+            raise
 
 
 def hold(module: nn.Module, name: str, tensor: Tensor) -> None:

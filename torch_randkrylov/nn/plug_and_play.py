@@ -6,10 +6,11 @@ from typing import Any
 from torch import Tensor, nn
 
 from ..core.checks import as_count
+from ..core.modules import LoadsWholly
 from .reconstruction import Reconstruction, needs_damping
 
 
-class PlugAndPlay(nn.Module):
+class PlugAndPlay(LoadsWholly):
     """Repeats z = denoiser(x), x = argmin ‖Ax − b‖² + λ²‖x − z‖² (half-quadratic splitting).
 
     With a trainable denoiser this is an unrolled network; with a fixed one, plug-and-play.

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ..core.checks import require_flag, require_nonnegative
-from ..core.modules import hold
+from ..core.modules import LoadsWholly, hold
 from ..core.tensors import as_tensor
 from ..methods import method_named
 from ..operators.adapters import as_operator, is_physics
@@ -30,7 +30,7 @@ def needs_damping(method: Any) -> bool:
     return method_named(method).has_own_objective
 
 
-class Reconstruction(nn.Module):
+class Reconstruction(LoadsWholly):
     """x = argmin ‖Ax − b‖² + λ²‖x − prior‖², differentiable in b, the prior, λ and A.
 
     With ``method="lsmr"`` or ``"rlsmr"`` the data term is ‖Aᴴ(Ax − b)‖², unless ``damped=True``.

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from ..core.checks import as_shape, common_batch, leading_shape, require_finite, require_same_device
 from ..core.modes import full_precision, never_compiled
-from ..core.modules import hold, with_tensors
+from ..core.modules import LoadsWholly, hold, with_tensors
 from ..core.spaces import Space
 from ..core.tensors import Map, Shape, as_tensor, cast_like, working_dtype
 
@@ -27,7 +27,7 @@ class Convolution(NamedTuple):
     weights: Tensor | None = None
 
 
-class LinearOperator(nn.Module):
+class LinearOperator(LoadsWholly):
     """A linear map from ``in_shape`` to ``out_shape`` (by default the same shape).
 
     A subclass defines ``forward`` for input with a leading batch dimension. Unless it also

@@ -182,10 +182,20 @@ class SparseOperator(UnlistedTensorsOperator):
         with self._as_buffers(_SAVED):
             super()._save_to_state_dict(*args, **kwargs)
 
-    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
+        # The parts make sense only together, so all are checked before the first is copied.
+        own = {name: getattr(self, name) for name in _SAVED if hasattr(self, name)}
+        new = {name: state.get(prefix + name, tensor) for name, tensor in own.items()}
+        if any(getattr(new[name], "shape", None) != own[name].shape for name in own):
+            *_, errors = others
+            errors.append(
+                f"size mismatch for {prefix or 'the sparse operator'}: the checkpoint's matrix has "
+                "another shape or number of nonzeros; build the operator with the same geometry"
+            )
+            return
+        _check_pattern(new["row_starts"], new["columns"], math.prod(self.in_shape))
         with self._as_buffers(_SAVED):
-            super()._load_from_state_dict(*args, **kwargs)
-        _check_pattern(self.row_starts, self.columns, math.prod(self.in_shape))
+            super()._load_from_state_dict(state, prefix, *others)
         self._transpose_pattern()
 
     def _transpose_pattern(self) -> None:

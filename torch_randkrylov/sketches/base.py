@@ -1,13 +1,14 @@
 """The base class of the built-in sketches."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..core.checks import as_count, leading_shape, require_same_device
+from ..core.modules import LoadsWholly
 from ..core.tensors import as_tensor, working_dtype
 
 
-class Sketch(nn.Module):
+class Sketch(LoadsWholly):
     """A real random map from ``(..., n)`` to ``(..., size)`` that keeps norms in expectation.
 
     It is drawn on the host from ``seed``, so every device gets the same one.

@@ -19,6 +19,7 @@ _HOMES = {
     "operators.algebra": ["stack"],
     "operators.base": ["LinearOperator"],
     "operators.blur": ["Blur"],
+    "operators.checking.verdict": ["check_operator"],
     "operators.projector": ["Projector"],
     "operators.psf": ["defocus_psf", "gaussian_psf", "motion_psf"],
     "operators.rays": ["RayTracing"],
@@ -51,6 +52,7 @@ if TYPE_CHECKING:
     from .operators.algebra import stack
     from .operators.base import LinearOperator
     from .operators.blur import Blur
+    from .operators.checking.verdict import check_operator
     from .operators.projector import Projector
     from .operators.psf import defocus_psf, gaussian_psf, motion_psf
     from .operators.rays import RayTracing

@@ -109,6 +109,10 @@ class ShardedOperator(PreparedOperator):
     def has_complex_values(self) -> bool:
         return self.rows.has_complex_values()
 
+    def foreign_parts(self) -> list[Any]:
+        # Each rank has tested its own rows, without the others.
+        return []
+
     def vector_spaces(self) -> tuple[Space, Space]:
         return self.domain, self.codomain
 

@@ -11,10 +11,11 @@ from torch import Tensor
 from ..core.checks import leading_shape
 from ..core.tensors import as_tensor
 from ..engines.observer import Progress, asks_to_stop
+from ..methods import method_named
 from ..objective.problem import prepare_problem, without_masks
-from ..operators.adapters import as_operator
+from ..operators.adapters import operator_for_data
 from ..operators.base import LinearOperator
-from ..solver.options import as_rule
+from ..solver.options import Options, as_rule
 from ..solver.result import Result
 from ..solver.solve import solve as solve_whole
 from .collectives import all_or_none, exchanged, host_device, reduced
@@ -46,9 +47,18 @@ def solve(A: Any, b: Any, *, group: Any = None, callback: Any = None, **options:
     all the data, and ``weights`` belong to this rank's data. Any rank may pass a ``callback``.
     """
     with all_or_none(group):
-        rows = as_operator(A)
         b, options["weights"] = without_masks(b, options.get("weights"))
-        problem = prepare_problem(rows, b, options.get("prior"), options.get("weights"))
+        rows, checked = operator_for_data(A, b), Options.among(options)
+        has_adjoint = not method_named(checked.method).recurrence.has_one_basis
+        given = options.get("prior"), options["weights"]
+        problem = prepare_problem(rows, b, *given, has_adjoint=has_adjoint, check=checked.check)
+        if problem.entries_per_value > 1:
+            raise NotImplementedError(
+                "a sharded solve takes no real image with complex data; let the operator return "
+                "torch.view_as_real of its data, and pass b so too"
+            )
+        if checked.check:
+            problem.vouch_for(problem.operator, has_adjoint)
         if torch.is_grad_enabled() and (
             problem.b.requires_grad or any(p.requires_grad for p in rows.parameters())
         ):

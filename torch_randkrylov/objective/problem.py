@@ -15,11 +15,14 @@ from ..core.checks import (
     require_nonnegative,
     require_same_device,
 )
-from ..core.tensors import Shape, as_tensor, values_and_mask, working_dtype
-from ..operators.adapters import as_operator, is_physics, physics_operator
+from ..core.spaces import scale_of
+from ..core.tensors import Shape, as_tensor, cast_like, values_and_mask, working_dtype
+from ..operators.adapters import operator_for_data
 from ..operators.algebra import Stacked
 from ..operators.base import LinearOperator, Scaled
+from ..operators.checking.verdict import has_real_image, vouch_for
 from ..operators.products import Products, products_of
+from ..operators.real_image import RealImage
 
 
 @dataclass(frozen=True)
@@ -36,9 +39,9 @@ class Layout:
         )
 
     def per_sample(self, value: Any, name: str) -> Tensor:
-        """A nonnegative number for each sample, flat and in float64."""
+        """A nonnegative number for each sample, flat, on the host and in float64."""
         require_nonnegative(value, name)
-        tensor = as_tensor(value, name).double()
+        tensor = as_tensor(value, name).cpu().double()
         # A trailing (…, 1, 1) is how networks and deepinv shape one value per sample.
         while tensor.ndim > len(self.batch) and tensor.shape[-1] == 1:
             tensor = tensor[..., 0]
@@ -61,6 +64,8 @@ class Problem:
     support: Tensor | None
     # The weighted data before the prior's share was taken off, if there is a prior.
     whole_data: Tensor | None = None
+    # Two where complex data of a real image is held as its real and imaginary parts.
+    entries_per_value: int = 1
 
     def data_rows(self, tensor: Tensor) -> Tensor:
         return tensor.expand(self.layout.batch + self.operator.out_shape).reshape(self.b.shape)
@@ -79,6 +84,12 @@ class Problem:
             self.operator if operator is None else operator, self.layout.batch, self.b.dtype
         )
 
+    def vouch_for(self, operator: LinearOperator, has_adjoint: bool) -> None:
+        """Test this problem's operator, or another one on its images, if it is a user's."""
+        if operator.foreign_parts():
+            size = scale_of(self.b.detach()).max()
+            vouch_for(operator, self.layout.batch, size.to(self.b.dtype), has_adjoint)
+
     def misfit(self, rows: Tensor) -> Tensor:
         return self.b - self.products().forward(rows).flatten(1)
 
@@ -96,11 +107,17 @@ class Problem:
         return Problem(self.operator, self.misfit(rows), replace(layout, prior=origin), None)
 
 
-def _checked(value: Any, name: str, shape: Shape, like: Tensor) -> Tensor:
+def _on_device_of(b: Tensor, value: Any, name: str) -> Tensor:
+    """Numbers and arrays have no device of their own, so they follow the data, in its precision."""
     tensor = as_tensor(value, name)
     if tensor.ndim == 0 or not isinstance(value, Tensor):
-        tensor = tensor.to(like.device)
-    require_same_device(tensor, name, like.device, "b")
+        tensor = cast_like(tensor, b.dtype).to(b.device)
+    require_same_device(tensor, name, b.device, "b")
+    return tensor
+
+
+def _checked(value: Any, name: str, shape: Shape, like: Tensor) -> Tensor:
+    tensor = _on_device_of(like, value, name)
     require_finite(tensor, name)
     if tensor.is_complex() and not like.is_complex():
         raise TypeError(f"{name} is complex but the problem is real; pass complex data")
@@ -116,10 +133,7 @@ def _rows(tensor: Tensor, name: str, batch: Shape, shape: Shape) -> Tensor:
 
 
 def _weighted(operator: LinearOperator, b: Tensor, weights: Any) -> tuple[Scaled, Tensor]:
-    factor = as_tensor(weights, "weights")
-    if not isinstance(weights, Tensor):
-        factor = factor.to(b.device)
-    require_same_device(factor, "weights", b.device, "b")
+    factor = _on_device_of(b, weights, "weights")
     require_finite(factor, "weights")
     if factor.is_complex() or (factor < 0).any():
         raise ValueError("weights must be real and not negative")
@@ -151,17 +165,22 @@ def without_masks(b: Any, weights: Any) -> tuple[Tensor, Any]:
     return b, weights
 
 
-def prepare_problem(A: Any, b: Any, prior: Any, weights: Any) -> Problem:
-    b = as_tensor(b, "b")
+def prepare_problem(
+    A: Any, b: Tensor, prior: Any, weights: Any, *, has_adjoint: bool = True, check: bool = True
+) -> Problem:
+    """``has_adjoint`` says whether the solve will use one, and ``check`` whether to test it."""
     if b.layout != torch.strided:
         raise TypeError("b must be a dense tensor; call b.to_dense()")
-    if is_physics(A):
-        operator: LinearOperator = physics_operator(A, data=b.to(working_dtype(b.dtype)))
-    else:
-        operator = as_operator(A)
-    leading_shape(b, operator.out_shape, "b", "the operator's out_shape")
+    operator = operator_for_data(A, b)
+    own = leading_shape(b, operator.out_shape, "b", "the operator's out_shape")
     operator.require_device_of(b, "b")
     b = b.to(working_dtype(b.dtype, operator.has_complex_values()))
+    batch = common_batch(own, operator.batch_shape, "b")
+    is_split = b.is_complex() and has_adjoint and b.numel() > 0
+    if is_split := is_split and has_real_image(operator, batch, b, check):
+        operator, b = RealImage(operator), torch.view_as_real(b.resolve_conj())
+        if weights is not None:
+            weights = _on_device_of(b, weights, "weights")[..., None]
     mask = None
     if weights is not None:
         operator, b = _weighted(operator, b, weights)
@@ -184,4 +203,6 @@ def prepare_problem(A: Any, b: Any, prior: Any, weights: Any) -> Problem:
         whole = rows.detach()
         rows = rows - products_of(operator, batch, b.dtype).forward(prior).flatten(1)
     support = None if mask is None else data_rows(mask)
-    return Problem(operator, rows, Layout(batch, operator.in_shape, prior), support, whole)
+    return Problem(
+        operator, rows, Layout(batch, operator.in_shape, prior), support, whole, 1 + is_split
+    )

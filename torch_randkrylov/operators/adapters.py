@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..core.checks import leading_shape, require_finite
 from ..core.modules import hold
-from ..core.tensors import Map, as_tensor
+from ..core.tensors import Map, as_tensor, working_dtype
 from .base import LinearOperator, PreparedOperator
 from .products import reshaping
 from .sparse import SparseOperator, matrix_shapes
@@ -37,8 +37,8 @@ class DenseOperator(PreparedOperator):
 
 class _HostProduct(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, x: Tensor, wrapped: Any, adjoint: bool) -> Tensor:
-        ctx.wrapped, ctx.adjoint = wrapped, adjoint
+    def forward(ctx: Any, x: Tensor, wrapped: Any, adjoint: bool, dtype: torch.dtype) -> Tensor:
+        ctx.wrapped, ctx.adjoint, ctx.dtype = wrapped, adjoint, x.dtype
         product = wrapped.rmatvec if adjoint else wrapped.matvec
         try:
             # Copies, since foreign code may write to its argument or reuse its result.
@@ -48,13 +48,15 @@ class _HostProduct(torch.autograd.Function):
                 'this operator has no adjoint (rmatvec); give it one, or use method="gmres"'
             ) from None
         mapped = torch.from_numpy(np.stack(rows))
-        if mapped.is_complex() and not x.is_complex():
+        if x.is_complex() and not dtype.is_complex:
+            mapped = mapped.real
+        if mapped.is_complex() and not dtype.is_complex:
             raise TypeError("the operator returned complex values; pass complex data")
-        return mapped.to(x)
+        return mapped.to(x.device, dtype)
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
-        return _HostProduct.apply(grad, ctx.wrapped, not ctx.adjoint), None, None
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None, None]:
+        return _HostProduct.apply(grad, ctx.wrapped, not ctx.adjoint, ctx.dtype), None, None, None
 
 
 class HostOperator(PreparedOperator):
@@ -71,11 +73,22 @@ class HostOperator(PreparedOperator):
     def has_complex_values(self) -> bool:
         return np.dtype(self.wrapped.dtype).kind == "c"
 
+    def foreign_parts(self) -> list[Any]:
+        return [self.wrapped]
+
+    def of_real_image(self, x: Tensor) -> Tensor:
+        """Complex data from an image that is handed over as real numbers."""
+        return reshaping(
+            lambda rows: _HostProduct.apply(rows, self.wrapped, False, x.dtype.to_complex()),
+            self.in_shape,
+            self.out_shape,
+        )(x)
+
     def _prepare(self, dtype: torch.dtype) -> tuple[Map, Map]:
         shapes = self.in_shape, self.out_shape
         return (
-            reshaping(lambda x: _HostProduct.apply(x, self.wrapped, False), *shapes),
-            reshaping(lambda y: _HostProduct.apply(y, self.wrapped, True), *shapes[::-1]),
+            reshaping(lambda x: _HostProduct.apply(x, self.wrapped, False, dtype), *shapes),
+            reshaping(lambda y: _HostProduct.apply(y, self.wrapped, True, dtype), *shapes[::-1]),
         )
 
 
@@ -85,6 +98,9 @@ class PhysicsOperator(LinearOperator):
     def __init__(self, physics: Any, in_shape: Sequence[int], out_shape: Sequence[int]) -> None:
         super().__init__(in_shape, out_shape)
         self.physics = physics
+
+    def foreign_parts(self) -> list[Any]:
+        return [self.physics]
 
     def forward(self, x: Tensor) -> Tensor:
         batch = leading_shape(x, self.in_shape, "x", "the operator's in_shape")
@@ -157,3 +173,10 @@ def as_operator(
         f"cannot use {type(thing).__name__} as an operator; pass a matrix, a SciPy or PyLops "
         "operator or deepinv physics, or subclass LinearOperator"
     )
+
+
+def operator_for_data(thing: Any, b: Tensor | None) -> LinearOperator:
+    """``as_operator``, where physics may learn their shapes from the data."""
+    if b is not None and is_physics(thing):
+        return physics_operator(thing, data=b.to(working_dtype(b.dtype)))
+    return as_operator(thing)

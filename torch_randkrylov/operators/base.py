@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -133,6 +133,10 @@ class LinearOperator(LoadsWholly):
                 if own.ndim:
                     require_same_device(tensor, name, own.device, "the operator")
 
+    def foreign_parts(self) -> list[Any]:
+        """The objects in it whose products are not this library's, and so may be wrong."""
+        return [self]
+
     def _own_tensors(self) -> Iterator[Tensor]:
         return itertools.chain(self.parameters(recurse=False), self.buffers(recurse=False))
 
@@ -171,6 +175,14 @@ class PreparedOperator(LinearOperator):
     def has_complex_values(self) -> bool:
         return any(tensor.is_complex() for tensor in self._own_tensors())
 
+    def foreign_parts(self) -> list[Any]:
+        if self._is_intercepted():
+            return [self]
+        return [each for part in self._operators_in_it() for each in part.foreign_parts()]
+
+    def _operators_in_it(self) -> Iterable[LinearOperator]:
+        return (child for child in self.children() if isinstance(child, LinearOperator))
+
     def _checked(self, value: Any, adjoint: bool) -> Tensor:
         name, side = ("y", "out_shape") if adjoint else ("x", "in_shape")
         tensor = as_tensor(value, name)
@@ -201,6 +213,9 @@ class Combination(PreparedOperator):
 
     def has_complex_values(self) -> bool:
         return super().has_complex_values() or any(part.has_complex_values() for part in self.parts)
+
+    def _operators_in_it(self) -> Iterable[LinearOperator]:
+        return self.parts
 
     def _part_maps(self, dtype: torch.dtype) -> list[tuple[Map, Map]]:
         return [part.prepared_maps(dtype) for part in self.parts]

@@ -49,7 +49,7 @@ class Discrepancy(Rule):
             raise ValueError(f"tau must be positive and finite, not {self.tau}")
 
     def given(self, problem: Problem) -> Tensor:
-        return self.tau * problem.layout.per_sample(self.noise_norm, "noise_norm").cpu()
+        return self.tau * problem.layout.per_sample(self.noise_norm, "noise_norm")
 
     def chooser(self, context: Context) -> Chooser:
         return MatchResidual(context.given)

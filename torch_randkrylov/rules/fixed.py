@@ -32,7 +32,7 @@ class Fixed(Rule):
     is_fixed = suits_any_penalty = True
 
     def given(self, problem: Problem) -> Tensor:
-        return problem.layout.per_sample(self.lam, "lam").cpu()
+        return problem.layout.per_sample(self.lam, "lam")
 
     def chooser(self, context: Context) -> Chooser:
         return Constant(context.given)

@@ -60,7 +60,7 @@ class KeptBases:
                 "this solve's Krylov space serves its own λ alone, for its penalty or its warm "
                 "start; another λ needs a new solve"
             )
-        z = self.iterates.at(self.steps, self.layout.per_sample(lam, "lam").detach().cpu()).z
+        z = self.iterates.at(self.steps, self.layout.per_sample(lam, "lam").detach()).z
         return self.layout.image(
             self.v.combine(self.iterates.projections.factors.stored_weights(z))
         ).detach()

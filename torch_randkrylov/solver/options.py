@@ -39,6 +39,7 @@ class Options:
     backward: str = "unrolled"
     keep_basis: bool = False
     max_memory: float | None = None
+    check: bool = True
 
     def __post_init__(self) -> None:
         is_randomized(self.method)
@@ -46,7 +47,7 @@ class Options:
         require_choice(self.backward, "backward", ("unrolled", "implicit"))
         as_count(self.max_iter, "max_iter")
         self.sketches()
-        for name in ("exact", "damped", "keep_basis"):
+        for name in ("exact", "damped", "keep_basis", "check"):
             require_flag(getattr(self, name), name)
         require_flag(self.nonnegative, "nonnegative", or_none=True)
         for name in ("tol", "max_memory"):

@@ -9,6 +9,7 @@ from torch import Tensor
 from ..core.modes import full_precision, never_compiled
 from ..core.warnings import warn
 from ..engines.observer import Callback, Observer
+from ..methods import method_named
 from ..objective.objective import Objective
 from ..objective.problem import Problem, prepare_problem, without_masks
 from ..rules.discrepancy import Discrepancy
@@ -46,6 +47,7 @@ def solve(
     keep_basis: bool = False,
     max_memory: float | None = None,
     x0: Any = None,
+    check: bool = True,
 ) -> Result:
     """Minimize ‖Ax − b‖² + λ²‖x − prior‖² in a Krylov space.
 
@@ -82,6 +84,7 @@ def solve(
         keep_basis: keep the bases, for ``factorization``, ``at_lam`` and ``lam_path``.
         max_memory: bytes that the bases may take; beyond that the solve restarts.
         x0: an image to start from, at a given λ or with a penalty. The objective stays as it is.
+        check: test an operator that is not built in, as ``check_operator`` does, the first time.
 
     An option that has no effect on the solve gives an ``OptionWarning``.
 
@@ -93,12 +96,15 @@ def solve(
     options, rule = Options.among(locals()), as_rule(lam)
     b, weights = without_masks(b, weights)
     with full_precision(b.device):
-        problem = prepare_problem(A, b, prior, weights)
+        has_adjoint = not method_named(method).recurrence.has_one_basis
+        problem = prepare_problem(A, b, prior, weights, has_adjoint=has_adjoint, check=check)
         objective = Objective(problem, as_penalty(penalty, problem.operator), bool(nonnegative))
         start = None if x0 is None else problem.image_rows(x0, "x0")
         plan = plan_solve(Request(objective, rule, options, start))
         x_true = rule.known_truth() if x_true is None else x_true
         observer = Observer(plan.problem, x_true, callback, max_iter)
+        for operator in (problem.operator, objective.penalty.operator) if check else ():
+            problem.vouch_for(operator, has_adjoint)
         for warning in plan.idle:
             warn(warning)
         result = _result(problem, carry_out(plan, observer))
@@ -118,6 +124,7 @@ def _result(problem: Problem, finished: Finished) -> Result:
     def counts(values: np.ndarray) -> Tensor:
         return torch.tensor(values, device=like.device).reshape(batch)
 
+    noise = outcome.noise_level
     return Result(
         x=finished.x,
         lam=shaped(finished.lam),
@@ -126,7 +133,7 @@ def _result(problem: Problem, finished: Finished) -> Result:
         residual=shaped(outcome.residual),
         history=History(outcome.log, outcome.errors, batch, int(outcome.steps.max())),
         _kept=finished.kept,
-        noise_level=None if outcome.noise_level is None else shaped(outcome.noise_level),
+        noise_level=None if noise is None else shaped(noise * problem.entries_per_value**0.5),
         sketched_steps=counts(finished.sketched_steps),
         last_change=shaped(torch.from_numpy(outcome.last_change)),
         plan=finished.report,

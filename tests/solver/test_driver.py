@@ -127,8 +127,9 @@ def test_a_noise_norm_out_of_reach_gives_a_warning(options, decay, tol):
     with pytest.warns(rk.AccuracyWarning, match="no λ brings the residual down") as caught:
         rk.solve(A, b, lam=rk.Discrepancy(0.01 * b.norm()), tol=tol, **options)
     assert caught[0].filename == __file__
-    within_reach = rk.solve(A, b, lam=rk.Discrepancy(0.6 * b.norm()), tol=tol, **options)
-    assert within_reach.residual / b.norm() == pytest.approx(0.606, rel=0.01)
+    # Below what a constant image leaves, which no λ of a smoothing penalty can exceed.
+    within_reach = rk.solve(A, b, lam=rk.Discrepancy(0.4 * b.norm()), tol=tol, **options)
+    assert within_reach.residual / b.norm() == pytest.approx(0.404, rel=0.01)
 
 
 @pytest.mark.parametrize("backward", ["unrolled", "implicit"])

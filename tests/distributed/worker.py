@@ -136,6 +136,13 @@ def bad_data():
     rows, own = rk.distributed.shard_matrix(matrix), rk.distributed.own_rows(30)
     with pytest.raises(ValueError, match="rank 0 solves for"):
         rk.distributed.solve(rows, b[own], lam=float(dist.get_rank()))
+
+    class Offset(rk.LinearOperator):
+        def forward(self, x):
+            return rows(x) + (dist.get_rank() == 1)
+
+    with pytest.raises((ValueError, rk.distributed.RankError), match="Offset is not linear"):
+        rk.distributed.solve(Offset(20, rows.out_shape), b[own])
     b[-1] = torch.nan
     with pytest.raises((ValueError, rk.distributed.RankError), match="b has 1 non-finite"):
         rk.distributed.solve(rows, b[own])
@@ -156,7 +163,9 @@ def lost_rank(how):
 
 
 if __name__ == "__main__":
-    dist.init_process_group("gloo", timeout=datetime.timedelta(seconds=120))
+    # Without a GPU, naming no backend gives Gloo too, under the name "undefined".
+    backend = "gloo" if torch.cuda.is_available() else None
+    dist.init_process_group(backend, timeout=datetime.timedelta(seconds=120))
     if len(sys.argv) > 1:
         lost_rank(sys.argv[1])
     for check in (answers, collectives, training, bad_data):

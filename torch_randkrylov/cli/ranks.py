@@ -23,15 +23,27 @@ T = TypeVar("T")
 _PATIENCE = 24 * 3600
 
 
+def chosen_device(name: str) -> torch.device:
+    """Each rank takes the GPU of its number, and all refuse alike if some would have none."""
+    if name == "cuda" and not torch.cuda.is_available():
+        raise ValueError("--device cuda: PyTorch finds no CUDA device here; use --device cpu")
+    if name == "cpu" or not torch.cuda.is_available():
+        return torch.device("cpu")
+    own, count = int(os.environ.get("LOCAL_RANK", 0)), torch.cuda.device_count()
+    if (ranks := max(own + 1, int(os.environ.get("LOCAL_WORLD_SIZE", 1)))) > count:
+        raise ValueError(
+            f"{ranks} ranks run on this machine, but it has {count} GPU(s), and ranks cannot share "
+            f"one; use --nproc-per-node {count}, or --device cpu"
+        )
+    return torch.device("cuda", own)
+
+
 class Ranks:
     """With one process every method is the plain, unsharded thing."""
 
     def __init__(self, device: str, timeout: float) -> None:
-        if device == "cuda" and not torch.cuda.is_available():
-            raise ValueError("--device cuda: PyTorch finds no CUDA device here; use --device cpu")
-        self.device = torch.device("cpu")
-        if device != "cpu" and torch.cuda.is_available():
-            self.device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)))
+        self.device = chosen_device(device)
+        if self.device.type == "cuda":
             torch.cuda.set_device(self.device)
         self.are_several = "RANK" in os.environ and int(os.environ.get("WORLD_SIZE", 1)) > 1
         if self.are_several:
@@ -61,7 +73,7 @@ class Ranks:
         """Work that fails on every rank if it fails on one."""
         if not self.are_several:
             return contextlib.nullcontext()
-        return all_or_none(self._patient if patiently else None)
+        return all_or_none(self._patient if patiently else None, self.device)
 
     def from_first(self, number: float) -> float:
         return float(exchanged(repr(number), self._patient)[0]) if self.are_several else number

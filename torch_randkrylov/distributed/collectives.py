@@ -11,6 +11,12 @@ import torch.nn.functional as F
 from torch import Tensor
 
 _MESSAGE_BYTES = 1024
+# How Gloo and NCCL tell of a peer that is gone or late. Gloo has no error class for it.
+_LOST_RANK = re.compile(
+    r"connection (closed|reset|refused)|socket (unexpectedly )?closed|broken pipe|timed out|"
+    r"timeout|remote process exited|communicator was aborted",
+    re.I,
+)
 
 
 class RankError(RuntimeError):
@@ -29,6 +35,8 @@ def _run(collective: Callable[..., Any], *args: Any, group: Any) -> None:
     try:
         collective(*args, group=group)
     except RuntimeError as error:
+        if not (isinstance(error, dist.DistNetworkError) or _LOST_RANK.search(str(error))):
+            raise
         cause = re.sub(r"\[[^\]]*\] ?", "", str(error).splitlines()[0]).split(". ")[0]
         raise RankError(f"another rank has died or did not answer in time ({cause})") from error
 
@@ -65,23 +73,28 @@ def collected(thing: Any, group: Any) -> list[Any]:
     return things or []
 
 
-def host_device(group: Any) -> torch.device:
-    """Where small control messages must lie for the group's backend."""
-    needs_gpu = dist.get_backend(group) == "nccl"
-    return torch.device("cuda", torch.cuda.current_device()) if needs_gpu else torch.device("cpu")
+def message_device(group: Any, data_device: torch.device | None) -> torch.device:
+    """Where small control messages must lie: on the host if the group can, else with the data."""
+    # get_backend says "undefined" after a bare init_process_group(); this lists what it set up.
+    kinds = [pair.partition(":")[0] for pair in dist.get_backend_config(group).split(",")]
+    if "cpu" in kinds:
+        return torch.device("cpu")
+    if data_device is not None and data_device.type in kinds:
+        return data_device
+    return torch.device(kinds[0])
 
 
-def exchanged(text: str, group: Any = None) -> list[str]:
-    """Every rank's short text."""
+def exchanged(text: str, group: Any = None, device: torch.device | None = None) -> list[str]:
+    """Every rank's short text. ``device`` is that of this rank's data."""
     size = rank_and_size(group)[1]
     encoded = text.encode(errors="replace")[:_MESSAGE_BYTES].ljust(_MESSAGE_BYTES, b"\0")
-    message = torch.tensor(list(encoded), dtype=torch.uint8, device=host_device(group))
+    message = torch.tensor(list(encoded), dtype=torch.uint8, device=message_device(group, device))
     rows = gathered(message, [_MESSAGE_BYTES] * size, group).view(size, -1).tolist()
     return [bytes(row).rstrip(b"\0").decode(errors="ignore") for row in rows]
 
 
 @contextlib.contextmanager
-def all_or_none(group: Any = None) -> Iterator[None]:
+def all_or_none(group: Any = None, device: torch.device | None = None) -> Iterator[None]:
     """Run work that has no collective in it; if it fails on one rank, it raises on all.
 
     Such an error is marked ``reached_all_ranks``: the ranks are still in step after it.
@@ -89,10 +102,10 @@ def all_or_none(group: Any = None) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        exchanged(str(error) or type(error).__name__, group)
+        exchanged(str(error) or type(error).__name__, group, device)
         vars(error)["reached_all_ranks"] = True
         raise
-    for rank, message in enumerate(exchanged("", group)):
+    for rank, message in enumerate(exchanged("", group, device)):
         if message:
             failure = RankError(f"rank {rank}: {message}")
             vars(failure)["reached_all_ranks"] = True

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..core.checks import leading_shape
-from ..core.tensors import as_tensor
+from ..core.tensors import as_tensor, cast_like
 from ..engines.observer import Progress, asks_to_stop
 from ..methods import method_named
 from ..objective.problem import prepare_problem, without_masks
@@ -18,7 +18,7 @@ from ..operators.base import LinearOperator
 from ..solver.options import Options, as_rule
 from ..solver.result import Result
 from ..solver.solve import solve as solve_whole
-from .collectives import all_or_none, exchanged, host_device, reduced
+from .collectives import all_or_none, exchanged, message_device, reduced
 from .sharding import ShardedOperator
 
 
@@ -31,7 +31,9 @@ def _agree(
         f"image {rows.in_shape}, batch {tuple(b.shape[: -len(rows.out_shape)])}, {b.dtype}, {plain}"
     )
     own = json.dumps([math.prod(rows.out_shape), has_callback, common[:800]])
-    lengths, callbacks, problems = zip(*map(json.loads, exchanged(own, group)), strict=True)
+    lengths, callbacks, problems = zip(
+        *map(json.loads, exchanged(own, group, b.device)), strict=True
+    )
     for rank, problem in enumerate(problems):
         if problem != problems[0]:
             raise ValueError(f"rank 0 solves for {problems[0]}, but rank {rank} for {problem}")
@@ -46,7 +48,7 @@ def solve(A: Any, b: Any, *, group: Any = None, callback: Any = None, **options:
     alike on all ranks: ``prior``, ``x0`` and ``x_true`` are whole images, a noise norm is that of
     all the data, and ``weights`` belong to this rank's data. Any rank may pass a ``callback``.
     """
-    with all_or_none(group):
+    with all_or_none(group, b.device if isinstance(b, Tensor) else None):
         b, options["weights"] = without_masks(b, options.get("weights"))
         rows, checked = operator_for_data(A, b), Options.among(options)
         has_adjoint = not method_named(checked.method).recurrence.has_one_basis
@@ -73,7 +75,8 @@ def solve(A: Any, b: Any, *, group: Any = None, callback: Any = None, **options:
         if image is None or (tensor := as_tensor(image, name)).ndim == 0:
             return image
         leading_shape(tensor, rows.in_shape, name, "the operator's in_shape")
-        return tensor.flatten(-len(rows.in_shape))[..., sharded.domain.own].to(b.device)
+        own = tensor.flatten(-len(rows.in_shape))[..., sharded.domain.own]
+        return cast_like(own, problem.b.dtype).to(b.device)
 
     def whole(x: Tensor) -> Tensor:
         return sharded.domain.whole(x).unflatten(-1, rows.in_shape)
@@ -85,7 +88,9 @@ def solve(A: Any, b: Any, *, group: Any = None, callback: Any = None, **options:
             progress.step, progress.max_iter, lambda k: x if k == "x" else getattr(progress, k)
         )
         stops = callback is not None and asks_to_stop(callback(seen))
-        return bool(reduced(torch.tensor([int(stops)], device=host_device(group)), group))
+        return bool(
+            reduced(torch.tensor([int(stops)], device=message_device(group, b.device)), group)
+        )
 
     for name in ("prior", "x_true", "x0"):
         options[name] = own_slice(options.get(name), name)

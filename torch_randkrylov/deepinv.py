@@ -35,7 +35,8 @@ class KrylovFidelity(deepinv.optim.L2):
 
         ``gamma`` is one number or one per sample. The other arguments are deepinv's own.
         """
-        weight = torch.as_tensor(gamma, dtype=torch.float64)
+        weight = gamma.cpu() if isinstance(gamma, Tensor) else gamma
+        weight = torch.as_tensor(weight, dtype=torch.float64, device="cpu")
         if not (weight > 0).all():
             raise ValueError(f"gamma must be positive, not {gamma}")
         return self.step(y, x, lam=(weight * self.norm).rsqrt(), operator=physics)

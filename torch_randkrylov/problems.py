@@ -51,8 +51,8 @@ def add_noise(clean: Tensor, level: float, seed: int = 0) -> tuple[Tensor, float
 
 
 def relative_error(x: Tensor, truth: Tensor) -> float:
-    wide = truth.to(torch.promote_types(truth.dtype, torch.float64))
-    return float((x.detach() - wide).norm() / wide.norm())
+    wide = truth.cpu().to(torch.promote_types(truth.dtype, torch.float64))
+    return float((x.detach().cpu() - wide).norm() / wide.norm())
 
 
 def psnr(x: Tensor, truth: Tensor, peak: float = 1.0) -> float:

@@ -120,7 +120,7 @@ class TensorBoardLogger:
             self._write_progress(prefix, last, step)
         if needs_image:
             self._write_image(f"{prefix}/image", result.x, result.lam.ndim, step)
-        self.writer.add_scalar(f"{prefix}/steps", result.iterations.double().mean(), step)
+        self.writer.add_scalar(f"{prefix}/steps", result.iterations.float().mean(), step)
         if result.sketched_steps is not None:
             self.writer.add_scalar(
                 f"{prefix}/sketched_steps", result.sketched_steps.float().mean(), step

@@ -78,6 +78,6 @@ def every_pair_of_choices():
 
 def test_settings_are_left_as_found_and_stay_readable():
     # In a process of its own, since some defaults cannot be set again.
-    code = "from tests.test_precision import every_pair_of_choices as run; run()"
+    code = "from tests.devices.test_precision import every_pair_of_choices as run; run()"
     done = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

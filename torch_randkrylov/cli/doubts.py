@@ -86,12 +86,14 @@ def _residual_far_from_noise(
     args: argparse.Namespace, task: Task, result: Result, b: Tensor, noise: Tensor | None
 ) -> str | None:
     count = max(int(task.weighted(torch.ones_like(b.real)).count_nonzero()), 1)
-    residual = float(result.residual.double().norm()) / math.sqrt(count)
+    residual = float(result.residual.cpu().double().norm()) / math.sqrt(count)
     advice = "drop --nonnegative, " * args.nonnegative + "check the operator, or lower --lam"
     if noise is None or not noise.any():
-        is_unexplained = residual > _UNEXPLAINED * float(b.abs().double().norm()) / count**0.5 > 0
+        is_unexplained = (
+            residual > _UNEXPLAINED * float(b.abs().cpu().double().norm()) / count**0.5 > 0
+        )
         return f"the image explains next to none of the data; {advice}" if is_unexplained else None
-    ratio = residual / float(noise.double().square().mean().sqrt())
+    ratio = residual / float(noise.cpu().double().square().mean().sqrt())
     contrast = _contrast(b if task.frame is None else task.weighted(result.x[task.frame]))
     if ratio > _FAR_FROM_NOISE and residual > _HARMLESS * contrast:
         return f"the residual is {ratio:.0f} times the noise, so detail is left in it; {advice}"

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..core.checks import leading_shape, require_finite
 from ..core.modules import hold
-from ..core.tensors import Map, as_tensor, working_dtype
+from ..core.tensors import Map, as_tensor, cast_like, working_dtype
 from .base import LinearOperator, PreparedOperator
 from .products import reshaping
 from .sparse import SparseOperator, matrix_shapes
@@ -175,8 +175,23 @@ def as_operator(
     )
 
 
+def is_host_matrix(thing: Any) -> bool:
+    return isinstance(thing, np.ndarray) or scipy.sparse.issparse(thing)
+
+
+def move_to_data(operator: LinearOperator, b: Tensor) -> LinearOperator:
+    """For an operator made of a host matrix, which its owner has no way to move."""
+
+    def moved(tensor: Tensor) -> Tensor:
+        has_precision = tensor.is_floating_point() or tensor.is_complex()
+        return (cast_like(tensor, working_dtype(b.dtype)) if has_precision else tensor).to(b.device)
+
+    return operator if b.is_cpu else operator._apply(moved)
+
+
 def operator_for_data(thing: Any, b: Tensor | None) -> LinearOperator:
-    """``as_operator``, where physics may learn their shapes from the data."""
+    """Physics take their shapes from the data, and host matrices its device."""
     if b is not None and is_physics(thing):
         return physics_operator(thing, data=b.to(working_dtype(b.dtype)))
-    return as_operator(thing)
+    operator = as_operator(thing)
+    return move_to_data(operator, b) if b is not None and is_host_matrix(thing) else operator

@@ -4,19 +4,20 @@ import functools
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
 
 from ..core.checks import as_shape, common_batch, leading_shape, require_finite, require_same_device
 from ..core.modes import full_precision, never_compiled
-from ..core.modules import LoadsWholly, hold, with_tensors
+from ..core.modules import LoadsWholly, hold, tensors_of, with_tensors
 from ..core.spaces import Space
 from ..core.tensors import Map, Shape, as_tensor, cast_like, working_dtype
 
 # A longer first dimension of a 3-D image is taken for depth.
 _MOST_CHANNELS = 4
+_DOUBLE = (torch.float64, torch.complex128)
 
 
 class Convolution(NamedTuple):
@@ -242,6 +243,15 @@ class Scaled(Combination):
 
     def vector_spaces(self) -> tuple[Space, Space]:
         return self.parts[0].vector_spaces()
+
+    def _apply(self, fn: Map, *args: Any, **kwargs: Any) -> Self:
+        # A Python number is held in double precision, which not every device has.
+        is_number = self.factor.ndim == 0 and self.factor.is_cpu and not self.factor.requires_grad
+        is_single = all(t.dtype not in _DOUBLE for t in tensors_of(self.parts) if t.ndim)
+        goal = fn(torch.empty(0, dtype=torch.float32, device="cpu"))
+        if is_number and is_single and not goal.is_cpu and goal.dtype not in _DOUBLE:
+            self.factor = cast_like(self.factor, torch.float32)
+        return super()._apply(fn, *args, **kwargs)
 
     def count_spatial_dims(self) -> int:
         return self.parts[0].count_spatial_dims()

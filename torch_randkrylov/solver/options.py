@@ -12,7 +12,8 @@ from ..krylov.orthogonalize import POLICIES
 from ..methods import is_randomized
 from ..objective.penalties import PENALTIES
 from ..objective.penalties.base import Penalty, PenaltyChoice, operator_on_images_of
-from ..operators.base import LinearOperator
+from ..objective.problem import Problem
+from ..operators.adapters import is_host_matrix, move_to_data
 from ..rules import RULES
 from ..rules.base import Rule
 from ..rules.discrepancy import Discrepancy
@@ -80,9 +81,14 @@ def as_rule(lam: Any) -> Rule:
     return lam if isinstance(lam, Rule) else Fixed(lam)
 
 
-def as_penalty(penalty: Any, A: LinearOperator) -> Penalty:
+def as_penalty(penalty: Any, problem: Problem) -> Penalty:
+    A = problem.operator
     if penalty is None or isinstance(penalty, str):
         return PENALTIES["identity" if penalty is None else penalty](A)
     if isinstance(penalty, PenaltyChoice):
-        return penalty.on_images_of(A)
-    return Penalty(operator_on_images_of(penalty, A))
+        found, given = penalty.on_images_of(A), penalty.given_operator()
+    else:
+        found, given = Penalty(operator_on_images_of(penalty, A)), penalty
+    if is_host_matrix(given):
+        move_to_data(found.operator, problem.b)
+    return found

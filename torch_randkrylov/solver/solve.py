@@ -98,7 +98,7 @@ def solve(
     with full_precision(b.device):
         has_adjoint = not method_named(method).recurrence.has_one_basis
         problem = prepare_problem(A, b, prior, weights, has_adjoint=has_adjoint, check=check)
-        objective = Objective(problem, as_penalty(penalty, problem.operator), bool(nonnegative))
+        objective = Objective(problem, as_penalty(penalty, problem), bool(nonnegative))
         start = None if x0 is None else problem.image_rows(x0, "x0")
         plan = plan_solve(Request(objective, rule, options, start))
         x_true = rule.known_truth() if x_true is None else x_true

@@ -78,6 +78,10 @@ class PenaltyChoice(ABC):
     @abstractmethod
     def on_images_of(self, A: LinearOperator) -> Penalty: ...
 
+    def given_operator(self) -> Any:
+        """What the user passed for L, if anything."""
+        return None
+
 
 def operator_on_images_of(thing: Any, A: LinearOperator) -> LinearOperator:
     if not isinstance(thing, LinearOperator):

@@ -39,6 +39,9 @@ class Sparsity(PenaltyChoice):
         if not 0 < self.p <= 1:
             raise ValueError(f"p must lie in (0, 1], not {self.p}")
 
+    def given_operator(self) -> Any:
+        return self.transform
+
     def on_images_of(self, A: LinearOperator) -> Penalty:
         if self.transform is None:
             return _Sparse(Identity(A.in_shape), self.p)

@@ -1,0 +1,168 @@
+"""On the simulated device all gives what it does on the CPU. ``test_simulated`` runs this."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+import scipy.sparse.linalg
+import torch
+
+import torch_randkrylov as rk
+from tests.devices.simulated import DEVICE, Factories
+from tests.phantoms import sinogram
+from tests.support import distance, photograph, randn
+from torch_randkrylov.cli import ranks
+from torch_randkrylov.cli.main import main
+from torch_randkrylov.krylov.orthogonalize import POLICIES
+from torch_randkrylov.methods import method_names
+from torch_randkrylov.objective.penalties import PENALTIES
+from torch_randkrylov.rules import RULES
+
+SHAPE = (34, 34)
+TRUTH = photograph(size=34)
+PSF = rk.gaussian_psf(1.0)
+DATA = torch.stack([rk.Blur(PSF, SHAPE)(TRUTH) + 0.01 * randn(*SHAPE).float(), 0 * TRUTH])
+DIFFERENCES = scipy.sparse.diags([1.0, -1.0], [0, 1], (34**2 - 1, 34**2), "csr")
+MATRIX = randn(40, 20).numpy()
+
+
+def agree(work, tolerance=1e-3):
+    """``work(device)`` returns tensors, which must be on that device."""
+    wanted = work(torch.device("cpu"))
+    with Factories():
+        found = work(DEVICE)
+        assert {each.device for each in found} == {DEVICE}
+        found = [each.detach().cpu() for each in found]
+    for ours, theirs in zip(found, wanted, strict=True):
+        assert distance(ours, theirs) < tolerance or not (ours.any() or theirs.any())
+
+
+def moved(options, device):
+    return {k: v.to(device) if isinstance(v, torch.Tensor) else v for k, v in options.items()}
+
+
+def test_the_device_refuses_what_a_gpu_would():
+    with Factories():
+        there = torch.ones(3, device=DEVICE)
+        for wrong in (lambda: there + torch.ones(3), lambda: torch.ones(()).add_(there[0])):
+            with pytest.raises(RuntimeError, match="on the host and on"):
+                wrong()
+        for wrong in (there.double, there.numpy):
+            with pytest.raises(TypeError):
+                wrong()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"lam": lam} for lam in (*RULES, rk.Discrepancy(0.4), rk.Optimal(TRUTH.double().numpy()))]
+    + [{"lam": torch.tensor([0.1, 0.2])}, {"lam": "auto", "weights": (TRUTH > 0.1).numpy() * 0.5}]
+    + [{"method": name} for name in method_names()]
+    + [{"method": name, "exact": False} for name in method_names() if name[0] == "r"]
+    + [{"orthogonalize": name} for name in POLICIES]
+    + [{"method": "rlsqr", "sketch": name} for name in ("srht", "hadamard", "gaussian", "sparse")]
+    + [{"method": "rlsqr", "sketch_size": 3}, {"max_memory": 7e4, "lam": "auto"}]
+    + [{"penalty": name, "lam": lam} for name in PENALTIES for lam in (0.1, "auto")]
+    + [{"nonnegative": True, "prior": 0.1, "lam": lam} for lam in ("auto", rk.Discrepancy(0.4))]
+    + [{"penalty": p} for p in (DIFFERENCES, DIFFERENCES.toarray(), rk.Sparsity(1, DIFFERENCES))]
+    + [{"x0": 0.5}, {"x0": TRUTH, "penalty": "tv"}, {"stop": rk.Discrepancy(0.5), "lam": 0}],
+    ids=lambda options: str({k: str(v)[:12] for k, v in options.items()}),
+)
+def test_solves(options, tmp_path):
+    def work(device):
+        seen = []
+
+        def watch(progress):
+            names = "x", "lam", "residual", "error", "condition", "distortion"
+            seen[:] = [value for name in names if (value := getattr(progress, name)) is not None]
+
+        given = {"lam": 0.1, "max_iter": 9, "x_true": TRUTH.numpy()} | moved(options, device)
+        result = rk.solve(rk.Blur(PSF, SHAPE).to(device), DATA.to(device), callback=watch, **given)
+        assert result.history.residual.is_cpu
+        return [result.x, result.lam, result.iterations, result.residual, *seen]
+
+    agree(work)
+
+
+class Own(rk.LinearOperator):
+    def forward(self, x):
+        return torch.fft.fft2(x.real.cumsum(-1), norm="ortho")
+
+
+OPERATORS = {
+    "NumPy": lambda: MATRIX,
+    "SciPy": lambda: scipy.sparse.csr_array(MATRIX * (MATRIX > 0)),
+    "complex": lambda: MATRIX * (1 + 2j),
+    "host": lambda: scipy.sparse.linalg.aslinearoperator(MATRIX),
+    "rays": lambda: rk.RayTracing.seismic(8, 6, 8),
+    "projector": lambda: rk.Projector.fan_beam(8, range(0, 360, 40), 11, source_distance=30),
+    "combined": lambda: rk.stack(0.3 * rk.Blur(PSF, (8, 8), "zero"), rk.Blur(PSF, (8, 8)) * 2),
+    "real image": lambda: Own((6, 6)),
+}
+
+
+@pytest.mark.parametrize("backward", ["unrolled", "implicit"])
+@pytest.mark.parametrize("name", OPERATORS)
+def test_operators_and_their_gradients(name, backward):
+    def work(device):
+        A = OPERATORS[name]()
+        dtype = torch.complex64 if name == "real image" else torch.float32
+        b = randn(2, *rk.as_operator(A).out_shape, dtype=dtype).to(device).requires_grad_()
+        lam = torch.tensor(3.0).to(device).requires_grad_()
+        A = A.to(device) if isinstance(A, torch.nn.Module) else A
+        x = rk.solve(A, b, lam=lam, max_iter=30, backward=backward).x
+        rk.check_operator(A, b)
+        return [x, *torch.autograd.grad(x.abs().square().sum(), (b, lam))]
+
+    agree(work)
+
+
+@pytest.mark.parametrize(
+    "options", [{"learn_lam": True}, {"lam": rk.Discrepancy(0.6), "penalty": "gradient"}]
+)
+def test_a_logged_training_step(options, tmp_path):
+    def work(device):
+        with rk.TensorBoardLogger(tmp_path / device.type) as logger:
+            A = rk.Blur(torch.nn.Parameter(PSF.clone()), SHAPE)
+            network = rk.PlugAndPlay(A, torch.tanh, 1, max_iter=30, callback=logger, **options)
+            x = network.to(device)(DATA[:1].to(device))
+            logger.log_images({"x": x}), logger.log_scalars({"loss": x.sum()})
+        return [x, *torch.autograd.grad(x.square().sum(), list(network.parameters()))]
+
+    agree(work, 1e-2)
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "deblur photo.npy --psf gaussian:1 --plot --logdir log",
+        "deblur photo.npy --psf auto --penalty tv",
+        "deblur photo.npy --psf motion:5,20 --lam 0.1 --weights weights.npy",
+        "solve A.npy b.npy --precision single --lam 1",
+        "solve A.npz b.npy --precision single --method rlsqr --lam gcv",
+        "tomo sinogram.npy --plot",
+        "tomo stack.npy --layout projections",
+        "tomo stack.npy --layout projections --geometry cone --source-distance 60 --offset 0",
+        "tomo rays.csv --geometry rays",
+        "demo blur --size 32",
+        "demo seismic --size 24",
+    ],
+)
+def test_subcommands(line, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    scan = sinogram(16, np.arange(0, 180, 12))
+    photo = rk.Blur(rk.defocus_psf(4), (256, 256))(photograph(size=256)) + 0.005 * randn(256, 256)
+    arrays = {"photo": photo, "weights": photo > 0.1, "A": MATRIX, "b": MATRIX.sum(1) + 0.1}
+    for name, array in (arrays | {"sinogram": scan, "stack": np.stack([scan] * 3, 1)}).items():
+        np.save(name, array)
+    scipy.sparse.save_npz("A.npz", scipy.sparse.csr_array(MATRIX))
+    ends = randn(120, 4).numpy()
+    np.savetxt(
+        "rays.csv", np.c_[ends, np.hypot(*(ends[:, :2] - ends[:, 2:]).T) + 0.05], delimiter=","
+    )
+    monkeypatch.setenv("RANDKRYLOV_TRACEBACK", "1")
+    suffix, words = "png" if "demo" in line else "npy", [*line.split(), "--max-iter", "8", "-o"]
+    assert main([*words, f"host.{suffix}"]) == 0
+    monkeypatch.setattr(ranks, "chosen_device", lambda name: DEVICE)
+    with Factories():
+        assert main([*words, f"device.{suffix}"]) == 0
+    assert f" on {DEVICE}" in capsys.readouterr().out
+    assert suffix == "png" or distance(np.load("device.npy"), np.load("host.npy")) < 1e-2

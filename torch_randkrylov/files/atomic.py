@@ -1,11 +1,12 @@
 """Writing a file so that it is either whole or absent."""
 
 import contextlib
+import io
 import os
 import secrets
 from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from .checks import FileError
 
@@ -29,16 +30,41 @@ def require_writable(path: Path) -> None:
         raise FileError(f"cannot write {path}: {error.strerror}") from None
 
 
+class _Watched(io.FileIO):
+    """Remembers a failed write, which some encoders swallow and others tell in their own words."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        try:
+            return super().write(data)
+        except OSError as error:
+            self.failure = error
+            raise
+
+    def fileno(self) -> int:
+        # With the descriptor, Pillow writes past this class and ignores a short write.
+        raise io.UnsupportedOperation("fileno")
+
+    def sync(self) -> None:
+        os.fsync(super().fileno())
+
+
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
-    scratch = _scratch_beside(path)
+    scratch, raw = _scratch_beside(path), None
     try:
-        with open(scratch, "x+b") as file:
+        raw = _Watched(scratch, "x+")
+        with io.BufferedRandom(raw) as file:
             yield file
             file.flush()
-            os.fsync(file.fileno())
+            raw.sync()
+        if raw.failure:
+            raise raw.failure
         os.replace(scratch, path)
-    except OSError as error:
-        raise FileError(f"cannot write {path}: {error.strerror or error}") from None
+    except Exception as error:
+        if not isinstance(cause := (raw and raw.failure) or error, OSError):
+            raise
+        raise FileError(f"cannot write {path}: {cause.strerror or cause}") from None
     finally:
         scratch.unlink(missing_ok=True)

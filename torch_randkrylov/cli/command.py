@@ -14,7 +14,7 @@ from torch import Tensor
 from ..core.memory import require_room
 from ..files.arrays import Wanted
 from ..files.checks import FileError
-from ..files.images import read_values
+from ..files.images import has_depth_last, read_values
 from ..files.picture import Picture
 from ..files.units import PixelSize
 from ..operators.base import LinearOperator
@@ -42,6 +42,8 @@ class Task:
     truth: Tensor | None = None
     # Where the data is an image too: the part of x that it shows.
     frame: Any = None
+    # So many leading dimensions count the frames of a series, which are solved one by one.
+    frame_dims: int = 0
     # The PSF as --psf would take it, and the error that is assumed of the operator by default.
     psf: str | None = None
     operator_error: float = 0.0
@@ -116,7 +118,7 @@ class Command:
             raise ValueError("values exceed single precision; pass --precision double") from None
         return torch.from_numpy(copy).to(self.ranks.device)
 
-    def weights(self, shape: tuple[int, ...]) -> np.ndarray | None:
+    def weights(self, shape: tuple[int, ...], is_image: bool = False) -> np.ndarray | None:
         """The weights file, broadcast to data of this shape."""
         if self.args.weights is None:
             return None
@@ -125,6 +127,8 @@ class Command:
                 self.args.weights, Wanted(None, "w", "a file of its own", self.args.decimal)
             )
         )
+        if is_image and values.ndim == 3 and has_depth_last(self.args.weights):
+            values = np.moveaxis(values, 2, 0)
         full = tuple(n for n in shape if n > 1)
         if values.shape != full[len(full) - values.ndim :]:
             raise FileError(f"{self.args.weights}: has shape {values.shape}, but the data {shape}")

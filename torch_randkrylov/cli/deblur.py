@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..files.checks import note
+from ..files.checks import for_work_of, note
 from ..files.images import read_picture
 from ..files.output import format_of, require_format_fits
 from ..files.picture import Picture
@@ -41,7 +41,7 @@ class Command(command.Command):
         self.psfs.load()
 
     def _weights(self, picture: Picture, source: Path) -> np.ndarray | None:
-        weights = self.weights(picture.values.shape)
+        weights = self.weights(picture.values.shape, is_image=True)
         if picture.fits_headers and not (known := np.isfinite(picture.values)).all():
             note(
                 f"{source}: {known.size - known.sum()} blank pixel(s) get no weight; a FITS output "
@@ -51,9 +51,10 @@ class Command(command.Command):
         return weights
 
     def task(self, source: Path, output: Path) -> command.Task | command.Unchanged:
-        picture = read_picture(source, self.wanted())
+        with for_work_of(command.IMAGES_PER_SOLVE * self.dtype.itemsize):
+            picture = read_picture(source, self.wanted())
         shape = picture.values.shape
-        require_format_fits(output, shape)
+        require_format_fits(output, shape, picture.is_stack)
         b, weights = self.tensor(picture.values), self._weights(picture, source)
         options: dict[str, Any] = {} if weights is None else {"weights": self.tensor(weights)}
         guess = b
@@ -71,6 +72,8 @@ class Command(command.Command):
         if values is None:
             kept = np.where(np.isfinite(picture.values), picture.values, guess.cpu().numpy())
             return command.Unchanged(like_the_input(kept), name)
+        if values.ndim == 3 and "T" in picture.axes and "Z" not in picture.axes:
+            note(f"{source}: its stack is a time series, which the 3-D PSF takes for depth")
         psf = self.tensor(values)
         # The channels of a stack are problems of their own.
         dims = min(b.ndim, 3)
@@ -93,6 +96,7 @@ class Command(command.Command):
             lambda x: like_the_input(x[frame]),
             options,
             frame=frame,
+            frame_dims=picture.frame_dims,
             psf=name,
             operator_error=min(_USUAL_ERROR, _ERROR_PER_NORM * float(psf.norm())),
         )

@@ -14,6 +14,12 @@ from .destinations import PLOT_MARK
 _LONGEST_SIDE = 1600
 
 
+def middle_slice(values: np.ndarray, frame_dims: int) -> np.ndarray:
+    """Of the first frame."""
+    values = values[(0,) * frame_dims]
+    return values if values.ndim < 3 else values[..., values.shape[-3] // 2, :, :]
+
+
 def _shown(values: np.ndarray) -> np.ndarray:
     """A curve, a grey image or ``(H, W, 3)``; of a stack, the middle slice."""
     while values.ndim > 3 or (values.ndim == 3 and len(values) != 3):

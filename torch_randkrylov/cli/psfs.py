@@ -16,6 +16,8 @@ from ..operators.psf import MODELS, gaussian_psf
 from .measured_psf import corrected, fitted, normalized, trimmed
 
 _FORMS = {"gaussian": "SIGMA[,SIGMA_Z]", "defocus": "RADIUS", "motion": "LENGTH,ANGLE"}
+# A model of this size in pixels is no slip, however small the image is.
+_ALWAYS_ALLOWED = 3
 _VERDICTS = {
     "sharp": "it looks sharp already, so it is left as it is",
     "unknown": "it looks soft, but no Gaussian, defocus or motion blur fits, so it is left as it "
@@ -44,6 +46,16 @@ def _modelled(kind: str, text: str, longest: int) -> np.ndarray:
     if kind == "gaussian" and rest:
         return (gaussian_psf(rest[0], ndim=1)[:, None, None] * gaussian_psf(first)).numpy()
     return MODELS[kind](first, *rest).numpy()
+
+
+def _cut_to(psf: np.ndarray, shape: tuple[int, ...], source: Path) -> np.ndarray:
+    """A model's tails may pass a thin stack."""
+    cuts = [max(0, -(-(k - n) // 2)) for k, n in zip(psf.shape, shape, strict=True)]
+    if not any(cuts):
+        return psf
+    kept = psf[tuple(slice(cut, k - cut) for cut, k in zip(cuts, psf.shape, strict=True))]
+    note(f"{source}: cut the PSF from {psf.shape} to {kept.shape} and lost {1 - kept.sum():.1%}")
+    return kept / kept.sum()
 
 
 class PSFSource:
@@ -79,13 +91,14 @@ class PSFSource:
         if self.args.psf == "auto":
             return self._found(image, is_stack, source)
         shape = tuple(image.shape)
-        psf = self.measured if self.path else _modelled(self.kind, self.parameters, max(shape) // 2)
+        longest = max(max(shape) // 2, _ALWAYS_ALLOWED)
+        psf = self.measured if self.path else _modelled(self.kind, self.parameters, longest)
         if psf.ndim == 3 and not is_stack:
             raise FileError(f"{source}: the PSF is 3-D, {psf.shape}, but this is not a stack")
         shape = shape[-psf.ndim :]
         if self.path and not self.args.psf_as_is:
             psf = fitted(psf, shape, self.path)
-        psf = trimmed(psf)
+        psf = trimmed(psf) if self.path else _cut_to(trimmed(psf), shape, source)
         if any(k > n for k, n in zip(psf.shape, shape, strict=True)):
             raise FileError(f"{source}: the PSF {psf.shape} is larger than the image {shape}")
         return Chosen(psf, self.args.psf)

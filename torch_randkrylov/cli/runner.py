@@ -33,13 +33,18 @@ def _report(
 ) -> None:
     args = command.args
     if target.plot:
-        from .plot import write_plot
+        from .plot import middle_slice, write_plot
 
         x = result.x.cpu().numpy()
-        after = x if args.command == "demo" else task.picture(x).values
-        after = after[len(after) // 2] if args.command == "tomo" and after.ndim == 3 else after
+        before, after = task.before, x
+        if args.command != "demo":
+            picture = task.picture(x)
+            after = picture.values
+            if picture.is_stack and args.command != "solve":
+                # Three slices are no colours.
+                before, after = (middle_slice(each, picture.frame_dims) for each in (before, after))
         same_units = args.command == "deblur" or getattr(args, "problem", None) == "blur"
-        write_plot(target.plot, task.before, after, result.history, same_units)
+        write_plot(target.plot, before, after, result.history, same_units)
         summary.record["plot"] = str(target.plot)
     summary.add(task, result, has_all_data=not (task.is_sharded and command.ranks.are_several))
 

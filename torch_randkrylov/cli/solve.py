@@ -47,6 +47,11 @@ class Command(command.Command):
             )
         if args.precision is None and self.matrix.dtype not in (np.float32, np.complex64):
             self.dtype = torch.float64
+        # Its share of them, under torchrun.
+        values = command.IMAGES_PER_SOLVE * max(self.matrix.shape) // self.ranks.count
+        self.require_room(
+            values, f"{args.matrix}: a {self.rows} × {columns} matrix", "check its size"
+        )
 
     def _operator(self) -> LinearOperator:
         """This rank's rows. Images stay transposed in column order, which no penalty minds."""

@@ -4,7 +4,11 @@ import argparse
 import dataclasses
 import re
 import sys
+from typing import Any
 
+import numpy as np
+import torch
+from torch import Tensor
 from tqdm import tqdm
 
 from ..engines.observer import Progress
@@ -67,8 +71,28 @@ def solved(command: Command, task: Task, target: Destination, logs: bool = True)
             watcher.close()
 
 
+def _frame_by_frame(command: Command, task: Task, target: Destination) -> Result:
+    """As the result of a batch, with the first frame's history."""
+    shape, results = task.b.shape[: task.frame_dims], list[Result]()
+    for index in tqdm(
+        np.ndindex(shape), total=shape.numel(), unit="frame", leave=False, disable=None
+    ):
+        options = {k: v[index] if isinstance(v, Tensor) else v for k, v in task.options.items()}
+        frame = dataclasses.replace(task, b=task.b[index], options=options)
+        results.append(solved(command, frame, target, logs=not results))
+    joined: dict[str, Any] = {
+        name: torch.stack([getattr(each, name) for each in results]).unflatten(0, shape)
+        for name, value in vars(results[0]).items()
+        if isinstance(value, Tensor)
+    }
+    reasons = np.array([each.stop_reason for each in results], object).reshape(joined["lam"].shape)
+    return dataclasses.replace(results[0], stop_reason=reasons.tolist(), **joined)
+
+
 def tuned(command: Command, task: Task, target: Destination) -> Result:
     """The task's solve, at the λ that it makes of the rule's if it has a say."""
+    if task.frame_dims:
+        return _frame_by_frame(command, task, target)
     first = solved(command, task, target, logs=task.tune is None)
     if task.tune is None:
         return first

@@ -1,7 +1,5 @@
 """Matrices and data from NumPy, SciPy, PyTorch, Matrix Market, MATLAB, FITS and text files."""
 
-import bz2
-import gzip
 import io
 import math
 import pickle
@@ -19,9 +17,9 @@ import torch
 from .checks import FileError, choose_variable, reading, require_numbers, require_sane_size
 from .fits import read_fits, stem_if_fits
 from .matlab import read_matlab
-from .text import decode, read_table
+from .text import decode, read_table, unpacked, unpacked_suffix
 
-TEXT_SUFFIXES = (".txt", ".csv", ".tsv", ".dat", ".asc")
+TEXT_SUFFIXES = (".txt", ".csv", ".tsv", ".dat", ".asc", ".tlt", ".rawtlt")
 _MARKET_SUFFIXES = (".mtx", ".mm")
 _NO_PICKLES = "holds pickled Python objects, which are never loaded; save plain arrays or tensors"
 
@@ -40,6 +38,10 @@ class Wanted:
     @property
     def choice(self) -> tuple[str | None, str, str]:
         return self.variable, self.usual_name, self.flag
+
+
+def is_text(path: Path) -> bool:
+    return unpacked_suffix(path) in TEXT_SUFFIXES
 
 
 def npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
@@ -102,8 +104,7 @@ def _read_torch(path: Path, wanted: Wanted) -> Any:
 
 
 def _read_market(path: Path) -> Any:
-    unpack: Any = {".gz": gzip.decompress, ".bz2": bz2.decompress}.get(path.suffix.lower(), bytes)
-    text = decode(unpack(path.read_bytes()))
+    text = decode(unpacked(path))
     # SciPy's parser stops at the first character it does not know, and would read 1,5 as 1.
     start = re.match(r"\s*(?:%.*\s*)*", text).end()  # type: ignore[union-attr]
     if odd := re.compile(r"[^\d\s.eE+-]").search(text, start):
@@ -134,10 +135,9 @@ def _checked_sparse(matrix: Any) -> Any:
 def _read(path: Path, wanted: Wanted) -> Any:
     if stem_if_fits(path) is not None:
         return read_fits(path, wanted.variable, wanted.flag)[0]
-    suffix = Path(re.sub(r"\.(gz|bz2)$", "", path.name.lower())).suffix
     with open(path, "rb") as file:
         has_banner = b"%%matrixmarket" in file.read(64).replace(b"\0", b"").lower()
-    if has_banner or suffix in _MARKET_SUFFIXES:
+    if has_banner or unpacked_suffix(path) in _MARKET_SUFFIXES:
         return _read_market(path)
     suffix = path.suffix.lower()
     if suffix == ".npy":
@@ -148,7 +148,7 @@ def _read(path: Path, wanted: Wanted) -> Any:
         return _read_torch(path, wanted)
     if suffix == ".mat":
         return read_matlab(path, *wanted.choice)
-    if suffix in TEXT_SUFFIXES:
+    if is_text(path):
         return read_table(path, wanted.decimal, wanted.count).values
     raise FileError(
         f"unknown file type {suffix!r}; "

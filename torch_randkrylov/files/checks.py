@@ -1,16 +1,23 @@
 """What every reader checks, and how it reports."""
 
 import contextlib
+import contextvars
 import math
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
+import torch
+
+from ..core.memory import require_room
 
 # Twice a 200-megapixel colour photograph, or a 1000³ volume.
 MOST_VALUES = 1_200_000_000
 _MOST_NAMES = 30
+# Bytes for each value: a copy in single precision, and what a time series keeps of each frame.
+_PER_VALUE, _PER_VALUE_OF_SERIES = 4, 24
+_work = contextvars.ContextVar("bytes that each value of a frame will take", default=_PER_VALUE)
 
 
 class FileError(ValueError):
@@ -37,6 +44,8 @@ def reading(path: Path) -> Iterator[None]:
     except FileError as error:
         named = str(error).startswith(f"{path}: ")
         raise FileError(str(error) if named else f"{path}: {error}") from None
+    except MemoryError as error:
+        raise FileError(f"{path}: {str(error) or 'it does not fit into memory'}") from None
     except PermissionError:
         raise FileError(f"{path}: no permission to read it") from None
     except Exception as error:
@@ -44,12 +53,25 @@ def reading(path: Path) -> Iterator[None]:
         raise FileError(f"{path}: truncated, damaged or of another format ({cause})") from None
 
 
-def require_sane_size(shape: Sequence[int]) -> None:
+@contextlib.contextmanager
+def for_work_of(bytes_per_value: int) -> Iterator[None]:
+    """A file that is read inside is refused by its header if so much memory is not free."""
+    token = _work.set(bytes_per_value)
+    try:
+        yield
+    finally:
+        _work.reset(token)
+
+
+def require_sane_size(shape: Sequence[int], frames: int = 1) -> None:
     """Called on a header's claim, before anything is allocated for it."""
-    if math.prod(map(int, shape)) > MOST_VALUES:
+    if (count := math.prod(map(int, shape))) > MOST_VALUES:
         raise FileError(
             f"its header claims {' × '.join(map(str, shape))} values; the limit is {MOST_VALUES:,}"
         )
+    size = max(count // frames * _work.get(), count * min(_work.get(), _PER_VALUE_OF_SERIES))
+    what = f"the work on its {' × '.join(map(str, shape))} values"
+    require_room(size, torch.device("cpu"), what, "crop, bin or split it")
 
 
 def require_numbers(array: np.ndarray, allow_nan: bool = False) -> None:

@@ -1,40 +1,46 @@
 """Reading images, stacks and point spread functions."""
 
-import contextlib
 import dataclasses
-import logging
-import logging.handlers
+import math
 import re
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import imagecodecs
 import numpy as np
 import scipy.sparse
-import tifffile
 from PIL import Image
 
 from .arrays import Wanted, read_array
 from .checks import FileError, note, reading, require_numbers, require_sane_size
 from .fits import read_fits, stem_if_fits
+from .metadata import ORIENTATION, of_photograph
 from .picture import Picture
+from .tiff import MARKS, read_tiff
 
-IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".webp", ".pgm")
+IMAGE_SUFFIXES = (
+    *(".png", ".jpg", ".jpeg", ".jfif", ".jpe", ".tif", ".tiff"),
+    *(".bmp", ".webp", ".pgm", ".ppm", ".pnm"),
+)
 _PILLOW_FORMATS = ("PNG", "JPEG", "BMP", "WEBP", "PPM")
-_TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-_ORIENTATION = 274
 _PNG_DEPTH_AT = 24
+# Its kind, then the width, the height and the largest value, with comments anywhere between.
+_NETPBM = re.compile(rb"P([2356])" + rb"(?:\s|#[^\r\n]*[\r\n])+(\d+)" * 3 + rb"\s")
+_LONGEST_HEADER = 1 << 16
 
 
-def _upright(picture: Picture, orientation: int) -> Picture:
-    def turned(array: np.ndarray) -> np.ndarray:
-        array = array.swapaxes(-1, -2) if orientation in (5, 6, 7, 8) else array
-        array = array[..., ::-1] if orientation in (2, 3, 6, 7) else array
-        return array[..., ::-1, :] if orientation in (3, 4, 7, 8) else array
-
-    alpha = None if picture.alpha is None else turned(picture.alpha)
-    return dataclasses.replace(picture, values=turned(picture.values), alpha=alpha)
+def _read_netpbm(path: Path, header: re.Match[bytes]) -> Picture:
+    """Pillow would stretch the values to 8 or 16 bits, and cut 16-bit colour."""
+    kind, width, height, largest = map(int, header.groups())
+    shape = (height, width, 3) if kind in (3, 6) else (height, width)
+    require_sane_size(shape)
+    dtype, count = np.dtype(">u2" if largest > 255 else "u1"), math.prod(shape)
+    if kind > 3:
+        values = np.fromfile(path, dtype, count, offset=header.end())
+    else:
+        values = np.array(re.sub(rb"#.*", b"", path.read_bytes()[header.end() :]).split(), dtype)
+    if len(values) < count:
+        raise FileError(f"is truncated: its header promises shape {shape}")
+    return Picture.from_file_order(values[:count].reshape(shape), "YXS"[: len(shape)])
 
 
 def _read_with_pillow(path: Path, start: bytes) -> Picture:
@@ -42,7 +48,7 @@ def _read_with_pillow(path: Path, start: bytes) -> Picture:
     Image.MAX_IMAGE_PIXELS = None
     with Image.open(path, formats=_PILLOW_FORMATS) as image:
         require_sane_size([image.height, image.width, len(image.getbands())])
-        if image.format == "PNG" and getattr(image, "n_frames", 1) > 1:
+        if image.format in ("PNG", "WEBP") and getattr(image, "n_frames", 1) > 1:
             raise FileError("is an animation; save its frames as a TIFF stack")
         image.load()
         profile, mode = image.info.get("icc_profile"), image.mode
@@ -59,55 +65,12 @@ def _read_with_pillow(path: Path, start: bytes) -> Picture:
             array = np.asarray(image.convert(base + "A" * image.has_transparency_data))
         has_alpha = array.ndim == 3 and array.shape[2] in (2, 4)
         picture = Picture.from_file_order(array, "YXS"[: array.ndim], has_alpha, profile)
-        return _upright(picture, image.getexif().get(_ORIENTATION, 1))
+        picture = picture.upright(image.getexif().get(ORIENTATION, 1))
+        return dataclasses.replace(picture, metadata=of_photograph(image))
 
 
-@contextlib.contextmanager
-def strict_tifffile() -> Iterator[None]:
-    """tifffile logs a broken stack and returns the pages it could read; that must be an error."""
-    logger, handler = logging.getLogger("tifffile"), logging.handlers.BufferingHandler(10**6)
-    logger.addHandler(handler)
-    try:
-        yield
-    finally:
-        logger.removeHandler(handler)
-    for record in handler.buffer:
-        if re.search(
-            "offset|corrupt|failed to re|missing|does not match", record.getMessage(), re.I
-        ):
-            raise FileError(f"is truncated or damaged ({record.getMessage().split('> ')[-1]})")
-
-
-def _read_tiff(path: Path) -> Picture:
-    with strict_tifffile(), tifffile.TiffFile(path) as file:
-        parts = [each for each in file.series if not each.keyframe.is_reduced] or file.series
-        if len({(each.shape, each.dtype) for each in parts}) > 1:
-            raise FileError("holds images of different sizes; save the wanted one by itself")
-        page, axes = parts[0].keyframe, parts[0].axes
-        require_sane_size([len(parts), *parts[0].shape] if len(parts) > 1 else parts[0].shape)
-        if page.compression == 1 and parts[0].nbytes > 8 * path.stat().st_size:
-            raise FileError(f"is truncated: its header promises shape {parts[0].shape}")
-        array = parts[0].asarray()
-        if len(parts) > 1:
-            array, axes = np.stack([array, *(each.asarray() for each in parts[1:])]), "Z" + axes
-        kept = [i for i, axis in enumerate(axes) if array.shape[i] > 1 or axis in "YX"]
-        array, axes = array.reshape([array.shape[i] for i in kept]), "".join(axes[i] for i in kept)
-        kind = tifffile.PHOTOMETRIC(page.photometric).name
-        if kind == "PALETTE":
-            array, axes = _through_palette(array, page.colormap), axes + "S"
-        elif kind not in ("MINISBLACK", "MINISWHITE", "RGB", "YCBCR"):
-            raise FileError(f"is a {kind} TIFF; convert it to grey or RGB")
-        has_alpha = "S" in axes and len(page.extrasamples) == 1 and page.extrasamples[0] != 0
-        array = array.astype(np.uint8) * 255 if array.dtype == bool else array
-        picture = Picture.from_file_order(
-            array, axes, has_alpha, page.iccprofile, kind == "MINISWHITE"
-        )
-        return _upright(picture, int(page.tags.valueof(_ORIENTATION, 1)))
-
-
-def _through_palette(indices: np.ndarray, colormap: Any) -> np.ndarray:
-    colours = colormap.T >> 8 if colormap.max() > 255 else colormap.T
-    return colours.astype(np.uint8)[indices]
+def has_depth_last(path: Path) -> bool:
+    return path.suffix.lower() == ".mat"
 
 
 def read_picture(path: Path, wanted: Wanted) -> Picture:
@@ -119,12 +82,17 @@ def read_picture(path: Path, wanted: Wanted) -> Picture:
             picture = Picture.from_array(values, may_be_colour=False)
             return dataclasses.replace(picture, fits_headers=headers)
         if path.suffix.lower() not in IMAGE_SUFFIXES:
-            return Picture.from_array(read_values(path, wanted))
+            axes = "YXZ" if has_depth_last(path) else "ZYX"
+            picture = Picture.from_array(read_values(path, wanted), stack_axes=axes)
+            if picture.axes == "YXZ":
+                note(f"{path}: took its last axis, of {len(picture.values)}, as the depth")
+            return picture
         with open(path, "rb") as file:
-            start = file.read(32)
-        picture = (
-            _read_tiff(path) if start.startswith(_TIFF_MARKS) else _read_with_pillow(path, start)
-        )
+            start = file.read(_LONGEST_HEADER)
+        if header := _NETPBM.match(start):
+            picture = _read_netpbm(path, header)
+        else:
+            picture = read_tiff(path) if start.startswith(MARKS) else _read_with_pillow(path, start)
         require_numbers(picture.values, wanted.allow_nan)
         return picture
 
@@ -138,6 +106,8 @@ def read_grey(path: Path, wanted: Wanted) -> np.ndarray:
     picture = read_picture(path, wanted)
     if picture.alpha is not None and picture.alpha.min() != picture.alpha.max():
         raise FileError(f"{path}: is partly transparent, so its values are unclear; flatten it")
+    if picture.frame_dims:
+        raise FileError(f"{path}: has axes {picture.axes}, but must be one image or one stack")
     if not picture.has_channels:
         return picture.values
     if (picture.values != picture.values[0]).any():
@@ -163,6 +133,9 @@ def read_psf(path: Path, wanted: Wanted) -> np.ndarray:
     if psf.ndim > 3 or psf.dtype.kind == "c":
         raise FileError(f"{path}: a PSF must be real and 2-D or 3-D, not {psf.dtype} {psf.shape}")
     psf = psf.astype(np.float64)
+    if psf.ndim == 3 and has_depth_last(path):
+        note(f"{path}: took the PSF's last axis, of {psf.shape[2]}, as the depth")
+        psf = np.moveaxis(psf, 2, 0)
     if not psf.any():
         raise FileError(f"{path}: the PSF is all zeros")
     return psf[0] if psf.ndim == 3 and len(psf) == 1 else psf

@@ -17,6 +17,7 @@ from .atomic import replacing
 from .checks import FileError, note
 from .fits import SUFFIXES as FITS_SUFFIXES
 from .fits import astropy_fits, write_fits
+from .metadata import append_exif, tiff_options
 from .picture import Picture
 from .units import Length, PixelSize
 
@@ -34,7 +35,9 @@ _FORMATS = {
     ".txt": "text",
 }
 OUTPUT_SUFFIXES = tuple(_FORMATS)
-_PNG_HEADER_LENGTH = 33
+_PNG_HEADER_LENGTH, _LONGEST_JPEG_SEGMENT = 33, 65533
+# In metres.
+_INCH = 0.0254
 
 Range = tuple[float, float] | None
 
@@ -45,14 +48,14 @@ def format_of(path: Path) -> str:
     return _FORMATS[path.suffix.lower()]
 
 
-def require_format_fits(path: Path, shape: tuple[int, ...]) -> None:
+def require_format_fits(path: Path, shape: tuple[int, ...], is_stack: bool = False) -> None:
     """Can the format hold values of this shape? Asked before the solve."""
     kind = format_of(path)
     if kind == "fits":
         astropy_fits(path)
     if kind in ("png", "jpeg", "tiff") and len(shape) == 1:
         raise FileError(f"cannot write a vector to {path}; pass --shape H W, or write .npy")
-    is_flat = len(shape) == 2 or (len(shape) == 3 and shape[0] in (1, 3))
+    is_flat = len(shape) == 2 or (len(shape) == 3 and shape[0] in (1, 1 if is_stack else 3))
     if (kind in ("png", "jpeg") and not is_flat) or (kind == "text" and len(shape) > 2):
         raise FileError(f"{path} cannot hold values of shape {shape}; write .tif or .npy")
 
@@ -85,8 +88,10 @@ def _as_pixels(picture: Picture, kind: str, span: Range, path: Path) -> Picture:
     if kind == "tiff":
         if stored is not None and stored.kind in "iu":
             return _quantized(picture, stored, span, path)
+        # A description that is taken over names the type.
+        wide = np.result_type(values, values if stored is None else stored)
         return dataclasses.replace(
-            picture, values=values.astype(np.result_type(values, stored or values))
+            picture, values=values.astype(stored if picture.metadata.description else wide)
         )
     if values.dtype.kind == "c":
         note(f"{path}: holds the magnitude of the complex result")
@@ -101,14 +106,29 @@ def _as_pixels(picture: Picture, kind: str, span: Range, path: Path) -> Picture:
     return dataclasses.replace(picture, values=values, axes="YXS"[: values.ndim])
 
 
-def _write_png(file: BinaryIO, array: np.ndarray, profile: bytes | None) -> None:
-    # Pillow cannot write 16-bit colour, and this encoder takes no profile: its chunk is put in.
-    encoded = imagecodecs.png_encode(np.ascontiguousarray(array))
+def _write_png(file: BinaryIO, array: np.ndarray, picture: Picture) -> None:
+    # Pillow cannot write 16-bit colour, and this encoder takes no metadata: its chunks are put in.
+    encoded = imagecodecs.png_encode(array.flatten().reshape(array.shape))
     file.write(encoded[:_PNG_HEADER_LENGTH])
-    if profile:
-        chunk = b"iCCP" + b"profile\0\0" + zlib.compress(profile)
+    exif, dpi = picture.metadata.exif, picture.metadata.dpi
+    chunks = (
+        picture.profile and b"iCCP" + b"profile\0\0" + zlib.compress(picture.profile),
+        exif and b"eXIf" + exif.removeprefix(b"Exif\0\0"),
+        dpi and b"pHYs" + struct.pack(">IIB", *(min(round(v / _INCH), 2**31 - 1) for v in dpi), 1),
+    )
+    for chunk in filter(None, chunks):
         file.write(struct.pack(">I", len(chunk) - 4) + chunk + struct.pack(">I", zlib.crc32(chunk)))
     file.write(encoded[_PNG_HEADER_LENGTH:])
+
+
+def _write_jpeg(file: BinaryIO, array: np.ndarray, picture: Picture) -> None:
+    options: dict[str, Any] = {"quality": 97, "subsampling": 0, "icc_profile": picture.profile}
+    exif, dpi = picture.metadata.exif, picture.metadata.dpi
+    if exif and len(exif) <= _LONGEST_JPEG_SEGMENT:
+        options["exif"] = exif
+    if dpi and max(dpi) < 2**16:
+        options["dpi"] = dpi
+    Image.fromarray(array).save(file, "JPEG", **options)
 
 
 def tiff_calibration(size: PixelSize | None, dtype: np.dtype, axes: str) -> dict[str, Any]:
@@ -129,26 +149,38 @@ def note_a_lost_size(path: Path, size: PixelSize | None) -> None:
 
 
 def _write_tiff(file: BinaryIO, picture: Picture) -> None:
+    if picture.axes == "YXZ":
+        picture = dataclasses.replace(picture, axes="ZYX")
     array, axes = picture.in_file_order()
-    colours = len(picture.values) if "S" in picture.axes else 1
+    colours = picture.values.shape[picture.frame_dims] if "S" in picture.axes else 1
     if "S" in axes and array.shape[axes.index("S")] == 1:
         array, axes = array.squeeze(axes.index("S")), axes.replace("S", "")
-    grey = "miniswhite" if picture.zero_is_white else "minisblack"
+    grey, colormap = (
+        "miniswhite" if picture.zero_is_white else "minisblack",
+        picture.metadata.colormap,
+    )
+    has_table = (
+        colormap is not None and colormap.shape[1] == 256**array.itemsize and "S" not in axes
+    )
     tifffile.imwrite(
         file,
         array,
-        photometric="rgb" if colours == 3 else grey,
+        photometric="rgb" if colours == 3 else "palette" if has_table else grey,
+        colormap=colormap if has_table else None,
         planarconfig=None if "S" not in axes else "contig" if axes[-1] == "S" else "separate",
         extrasamples=None if picture.alpha is None else ["unassalpha"],
         iccprofile=picture.profile,
-        **tiff_calibration(picture.pixel_size, array.dtype, axes),
+        **tiff_calibration(picture.pixel_size, array.dtype, axes) | tiff_options(picture.metadata),
     )
+    append_exif(file, picture.metadata)
 
 
 def write_result(path: Path, picture: Picture, span: Range = None) -> None:
     """``span`` gives the values that an integer format's black and white stand for."""
     kind, size = format_of(path), picture.pixel_size
     note_a_lost_size(path, size)
+    if picture.metadata.description and kind != "tiff":
+        note(f"{path}: the input's voxel size is not stored in this format; .tif keeps it")
     if kind in ("jpeg", "text", "fits") and picture.alpha is not None:
         note(f"{path}: this format has no alpha channel, so that is left out")
         picture = dataclasses.replace(picture, alpha=None)
@@ -157,10 +189,9 @@ def write_result(path: Path, picture: Picture, span: Range = None) -> None:
     array = picture.in_file_order()[0]
     with replacing(path) as file:
         if kind == "png":
-            _write_png(file, array, picture.profile)
+            _write_png(file, array, picture)
         elif kind == "jpeg":
-            options = {"quality": 97, "subsampling": 0, "icc_profile": picture.profile}
-            Image.fromarray(array).save(file, "JPEG", **options)
+            _write_jpeg(file, array, picture)
         elif kind == "tiff":
             _write_tiff(file, picture)
         elif kind == "fits":

@@ -1,24 +1,40 @@
 """An image in the units of its file, with what is needed to write one like it."""
 
-from dataclasses import dataclass
+import itertools
+import math
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from .checks import FileError
+from .metadata import Metadata
 from .units import PixelSize
 
-# Channels (samples of a pixel, or separate planes), then depth, rows and columns.
+# Samples of a pixel, or separate planes.
 _CHANNELS = "SC"
 
 
+def _roles(axes: str) -> tuple[list[int], list[int], list[int]]:
+    """The axes that count frames, and at most one each for the channels and the depth."""
+    channels = [i for i, axis in enumerate(axes) if axis in _CHANNELS]
+    others = [i for i, axis in enumerate(axes) if axis not in _CHANNELS + "YX"]
+    others.sort(key=lambda i: axes[i] == "Z")
+    return sorted(others[:-1] + channels[:-1]), channels[-1:], others[-1:]
+
+
 def _canonical(axes: str) -> list[int]:
-    return sorted(range(len(axes)), key=lambda i: (axes[i] not in _CHANNELS, axes[i] in "YX", i))
+    return [*itertools.chain(*_roles(axes)), *(i for i, axis in enumerate(axes) if axis in "YX")]
+
+
+def frames_of(axes: str, shape: tuple[int, ...]) -> int:
+    sizes = [(axis, size) for axis, size in zip(axes, shape, strict=True) if size > 1]
+    return math.prod(sizes[i][1] for i in _roles("".join(axis for axis, _ in sizes))[0])
 
 
 @dataclass(frozen=True)
 class Picture:
-    """``values`` is ``([channels,] [depth,] H, W)``; ``axes`` is their order in the file."""
+    """``values`` is ``([frames,] [channels,] [depth,] H, W)``; ``axes`` has the file's order."""
 
     values: np.ndarray
     axes: str
@@ -29,6 +45,7 @@ class Picture:
     zero_is_white: bool = False
     fits_headers: tuple[Any, ...] = ()
     pixel_size: PixelSize | None = None
+    metadata: Metadata = Metadata()
 
     @classmethod
     def from_file_order(
@@ -39,9 +56,10 @@ class Picture:
         profile: bytes | None = None,
         zero_is_white: bool = False,
     ) -> "Picture":
-        channels = sum(axis in _CHANNELS for axis in axes)
-        if channels > 1 or len(axes) - channels > 3:
-            raise FileError(f"has axes {axes} of sizes {array.shape}; split it into single stacks")
+        if has_alpha and _roles(axes)[0]:
+            raise FileError(
+                f"has axes {axes} of sizes {array.shape} and alpha; split it into stacks"
+            )
         values, alpha = array.transpose(_canonical(axes)), None
         if has_alpha:
             values, alpha = values[:-1], values[-1]
@@ -50,12 +68,14 @@ class Picture:
         return cls(values, axes, array.dtype.newbyteorder("="), alpha, profile, zero_is_white)
 
     @classmethod
-    def from_array(cls, array: np.ndarray, may_be_colour: bool = True) -> "Picture":
+    def from_array(
+        cls, array: np.ndarray, may_be_colour: bool = True, stack_axes: str = "ZYX"
+    ) -> "Picture":
         """A bare array is a grey image, ``(H, W, 1, 3 or 4)`` colour, or a stack."""
         if array.ndim not in (2, 3):
             raise FileError(f"has shape {array.shape}, which is neither an image nor a stack")
         is_colour = may_be_colour and array.shape[-1] in (1, 3, 4)
-        axes = "YX" if array.ndim == 2 else "YXS" if is_colour else "ZYX"
+        axes = "YX" if array.ndim == 2 else "YXS" if is_colour else stack_axes
         return cls.from_file_order(array, axes)
 
     @property
@@ -65,6 +85,21 @@ class Picture:
     @property
     def is_stack(self) -> bool:
         return self.values.ndim - self.has_channels > 2
+
+    @property
+    def frame_dims(self) -> int:
+        return len(_roles(self.axes)[0])
+
+    def upright(self, orientation: int) -> "Picture":
+        """Turned as an EXIF or TIFF orientation asks."""
+
+        def turned(array: np.ndarray) -> np.ndarray:
+            array = array.swapaxes(-1, -2) if orientation in (5, 6, 7, 8) else array
+            array = array[..., ::-1] if orientation in (2, 3, 6, 7) else array
+            return array[..., ::-1, :] if orientation in (3, 4, 7, 8) else array
+
+        alpha = None if self.alpha is None else turned(self.alpha)
+        return replace(self, values=turned(self.values), alpha=alpha)
 
     def in_file_order(self) -> tuple[np.ndarray, str]:
         """The values and their axes as a file has them, with alpha as the last sample."""

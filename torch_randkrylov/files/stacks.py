@@ -10,7 +10,8 @@ import tifffile
 
 from .arrays import Wanted, npy_header
 from .checks import FileError, note, reading, require_sane_size
-from .images import IMAGE_SUFFIXES, read_grey, strict_tifffile
+from .images import IMAGE_SUFFIXES, read_grey
+from .tiff import strict_tifffile
 
 # Where a file has the rows, the angles and the detectors.
 PROJECTIONS, SINOGRAMS, ANGLE_COLUMNS = (1, 0, 2), (0, 1, 2), (0, 2, 1)

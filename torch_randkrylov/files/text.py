@@ -1,15 +1,19 @@
 """Tables of numbers as spreadsheets and people write them."""
 
+import bz2
 import codecs
 import csv
+import gzip
 import re
 import statistics
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
+from ..core.memory import require_room
 from .checks import FileError, note, reading
 
 _MARKS = [
@@ -28,6 +32,14 @@ _FAULTY_VALUE = re.compile(r"^(#|n/?a$|null$|none$|-+$|\?$)|\d[.,]\d+$", re.I)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 # Lines enough to tell the separator by.
 _SAMPLE = 200
+_COMMENT = re.compile(r"\s*([#%](?!N/A|[A-Z/0]+[!?])|//)")
+_INDEX_NAME = re.compile(r"|index|unnamed: 0", re.I)
+_ANGLE_NAME = re.compile(r"(angles?|theta|θ|deg(rees)?)(?![a-z]).*", re.I)
+# A shorter first row of 0, 1, 2, … may well be data.
+_FEWEST_LABELS = 5
+_UNPACKERS: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open}
+# Unpacked at once, and the bytes of memory that a byte of text takes while it is parsed.
+_PIECE, _PER_BYTE = 1 << 24, 8
 
 Line = tuple[int, str]
 
@@ -35,6 +47,27 @@ Line = tuple[int, str]
 class Table(NamedTuple):
     values: np.ndarray
     header: list[str]
+    # A first column that its heading calls the angles, with that heading.
+    angles: tuple[np.ndarray, str] | None = None
+
+
+def unpacked_suffix(path: Path) -> str:
+    return (path.with_suffix("") if path.suffix.lower() in _UNPACKERS else path).suffix.lower()
+
+
+def unpacked(path: Path) -> bytes:
+    """A packed file has no header to tell its size, so it is checked as it grows."""
+    pieces: list[bytes] = []
+    with _UNPACKERS.get(path.suffix.lower(), open)(path, "rb") as file:
+        while piece := file.read(_PIECE):
+            pieces.append(piece)
+            require_room(
+                _PER_BYTE * sum(map(len, pieces)),
+                torch.device("cpu"),
+                "its text",
+                "save it as .npy or .npz",
+            )
+    return b"".join(pieces)
 
 
 def decode(content: bytes) -> str:
@@ -145,23 +178,46 @@ def _number(cell: str, comma: bool, line: int, column: int) -> float:
     )
 
 
+def _names(line: str, separator: str | None, width: int) -> list[str]:
+    """The cells of a heading, whose names may hold spaces and units."""
+    line = re.sub(r"^\s*(#+|%+|//)\s*(\w+:\s+)?", "", line)
+    if separator is not None and separator in line:
+        return _cells(line, separator)
+    words = re.findall(r"[^\s,;]+(?:\s*[(\[][^)\]]*[)\]])?", line)
+    spaced = re.split(r"\s{2,}|\t", line.strip())
+    return spaced if len(spaced) == width != len(words) else words
+
+
+def _is_numbering(cells: list[str], others: list[str], surplus: int | None) -> bool:
+    """Is this row the 0, 1, 2, … with which pandas heads its columns?
+
+    ``surplus`` is by how many the table has too many values, if that is known.
+    """
+    labels = cells[1:] if cells and not cells[0] else cells
+    if not any(labels == [str(first + i) for i in range(len(labels))] for first in (0, 1)):
+        return False
+    if len(labels) < len(cells):
+        # The corner above the rows' labels is empty.
+        return len(cells) == len(others) and bool(others[0])
+    if surplus is not None:
+        return surplus == len(cells)
+    return len(cells) >= _FEWEST_LABELS and not all(map(str.isdecimal, others))
+
+
 def read_table(
     path: Path,
     decimal: str | None = None,
     expected: int | None = None,
     pick: Callable[[list[str]], list[int] | None] = lambda header: None,
+    may_have_angles: bool = False,
 ) -> Table:
     """Read a 2-D table. ``expected`` values, if known, settle what a lone comma means.
 
     ``pick`` may choose columns by the header; the others can then hold anything.
     """
     with reading(path):
-        text = decode(path.read_bytes())
-        lines = [
-            (number, line)
-            for number, line in enumerate(text.split("\n"), 1)
-            if line.strip(' \t,;|"') and not re.match(r"\s*([#%](?!N/A|[A-Z/0]+[!?])|//)", line)
-        ]
+        every = list(enumerate(decode(unpacked(path)).split("\n"), 1))
+        lines = [each for each in every if each[1].strip(' \t,;|"') and not _COMMENT.match(each[1])]
         body = [each for each in lines if _STARTS_AS_NUMBER.match(each[1].lstrip(",;|\t"))]
         body = body or [each for each in lines if re.search(r"[,;|\s]-?\d", each[1])]
         if not body:
@@ -172,25 +228,54 @@ def read_table(
         first = next(
             (i for i, (_, cells) in enumerate(rows) if not _is_heading(cells, width)), len(rows)
         )
-        header, rows = rows[first - 1][1] if first else [], rows[first:]
-        if not rows:
+        if first == len(rows):
             raise FileError("has no line of numbers")
+        if not first and len(rows) > 1:
+            surplus = None if expected is None else len(rows) * width - expected
+            first += _is_numbering(rows[0][1], rows[1][1], surplus)
         if first:
             note(f"{path}: read the first {first} line(s) as a heading")
-        # Spreadsheets export the empty columns to the left of a table too.
-        margin = min(next((i for i, cell in enumerate(cells) if cell), 0) for _, cells in rows)
-        picked = pick(header)
-        columns = picked or list(range(margin, width))
-        for number, cells in rows:
-            if len(cells) <= max(columns) or len(cells) > (len(header) if picked else width):
-                found = ", ".join(cells)[:60]
-                raise FileError(
-                    f"line {number} has {len(cells)} values where others have {width}: {found!r}"
-                )
-        rows = [(number, [cells[column] for column in columns]) for number, cells in rows]
-        comma = _uses_decimal_comma(rows, decimal)
-        values = np.empty((len(rows), len(columns)))
-        for row, (number, cells) in enumerate(rows):
-            places = zip(cells, columns, strict=True)
-            values[row] = [_number(cell, comma, number, column + 1) for cell, column in places]
-        return Table(values, [header[column] for column in picked] if picked else header[margin:])
+        header, rows = _names(lines[first - 1][1], separator, width) if first else [], rows[first:]
+        # The names may also stand behind a #, or above a row of units.
+        above = [_names(line, separator, width) for _, line in every[: rows[0][0] - 1][::-1]]
+        above = [names for names in above if len(names) == width]
+        header = next(filter(pick, above), header or (above[0] if above else []))
+        table = _table(path, rows, header, pick(header), width, decimal)
+        return _with_angles(table, path) if may_have_angles else table
+
+
+def _with_angles(table: Table, path: Path) -> Table:
+    values, header, _ = table
+    if not (len(header) == values.shape[1] > 1 and _ANGLE_NAME.fullmatch(header[0])):
+        return table
+    note(f"{path}: read the column {header[0]!r} as the rows' angles")
+    return Table(values[:, 1:], header[1:], (values[:, 0], header[0]))
+
+
+def _table(
+    path: Path,
+    rows: list[tuple[int, list[str]]],
+    header: list[str],
+    picked: list[int] | None,
+    width: int,
+    decimal: str | None,
+) -> Table:
+    # Spreadsheets export the empty columns to the left of a table too.
+    margin = min(next((i for i, cell in enumerate(cells) if cell), 0) for _, cells in rows)
+    if not picked and len(header) == width > margin + 1 and _INDEX_NAME.fullmatch(header[margin]):
+        note(f"{path}: read its first column as the rows' labels")
+        margin += 1
+    columns, most = picked or list(range(margin, width)), len(header) if picked else width
+    for number, cells in rows:
+        if len(cells) > most or (len(cells) <= max(columns) and not picked):
+            found, others = ", ".join(cells)[:60], "the heading has" if picked else "others have"
+            raise FileError(
+                f"line {number} has {len(cells)} values where {others} {most}: {found!r}"
+            )
+    rows = [(n, [cells[i] if i < len(cells) else "" for i in columns]) for n, cells in rows]
+    comma = _uses_decimal_comma(rows, decimal)
+    values = np.empty((len(rows), len(columns)))
+    for row, (number, cells) in enumerate(rows):
+        places = zip(cells, columns, strict=True)
+        values[row] = [_number(cell, comma, number, column + 1) for cell, column in places]
+    return Table(values, [header[column] for column in picked] if picked else header[margin:])

@@ -8,11 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from ...files import stacks
-from ...files.arrays import Wanted
+from ...files.arrays import Wanted, is_text
 from ...files.checks import FileError, note, reading, require_numbers
 from ...files.images import read_grey
 from ...files.scans import HDF5_SUFFIXES, Scan, read_hdf5, read_helsinki
 from ...files.stacks import ANGLE_COLUMNS, PROJECTIONS, SINOGRAMS, Stack, in_memory
+from ...files.text import read_table
 from .angles import Angles, from_scanner, listed_in
 
 _ORDERS = {
@@ -105,6 +106,26 @@ def _array(path: Path, wanted: Wanted) -> Scan | np.ndarray:
     return Scan(in_memory(array)) if array.ndim == 3 else array
 
 
+def _of_text(path: Path, wanted: Wanted) -> Scan:
+    values, _, angles = read_table(path, wanted.decimal, may_have_angles=True)
+    with reading(path):
+        require_numbers(values, wanted.allow_nan)
+    for name, line in (("row", values[0]), ("column", values[:, 0])):
+        steps = np.diff(line)
+        if len(steps) > 3 and steps[0] and np.allclose(steps, steps[0], rtol=1e-2, atol=0):
+            note(
+                f"{path}: its first {name} rises evenly, as labels do, but was taken as data; if "
+                "they are labels, delete them, or head a column of angles with the word angle"
+            )
+    scan = Scan(in_memory(values[None]), is_one_sinogram=True)
+    if angles is None:
+        return scan
+    in_radians = (
+        True if "rad" in angles[1].lower() else False if "deg" in angles[1].lower() else None
+    )
+    return dataclasses.replace(scan, angles=angles[0], in_radians=in_radians)
+
+
 def _of_file(path: Path, args: argparse.Namespace) -> Scan:
     may_have_gaps = bool(args.weights or args.transmission or args.flat or args.dark)
     wanted = Wanted(args.data_var, decimal=args.decimal, allow_nan=may_have_gaps)
@@ -112,6 +133,8 @@ def _of_file(path: Path, args: argparse.Namespace) -> Scan:
     is_described = args.data_var and (args.geometry or args.angles)
     if path.suffix.lower() == ".mat" and not is_described and (scan := read_helsinki(path, wanted)):
         return scan
+    if is_text(path):
+        return _of_text(path, wanted)
     if isinstance(found := _array(path, wanted), Scan):
         return found
     if found.ndim != 2:
@@ -183,7 +206,10 @@ def open_input(
         is_series or found.is_counts or found.angles is not None or order != PROJECTIONS
     )
     if found.is_one_sinogram:
-        order = _sinogram_order(found.data.read(0, [0])[0], args.layout, number, source)
+        layout = args.layout or (
+            "angle-rows" if is_text(source) and found.angles is not None else None
+        )
+        order = _sinogram_order(found.data.read(0, [0])[0], layout, number, source)
     elif args.layout or not states_its_order:
         order = _stack_order(stored, args.layout, number, source)
     scan = _with_fields(dataclasses.replace(found, data=found.data.ordered(order)), source, args)

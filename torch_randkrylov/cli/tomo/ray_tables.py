@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ...core.spaces import scale_of
-from ...files.arrays import TEXT_SUFFIXES
+from ...files.arrays import is_text
 from ...files.checks import FileError, note, reading, require_numbers
 from ...files.images import read_values
 from ...files.text import read_table
@@ -46,8 +46,8 @@ def _ray_columns(header: list[str]) -> list[int] | None:
 
 
 def _table(command: Command, source: Path) -> np.ndarray:
-    if source.suffix.lower() in TEXT_SUFFIXES:
-        table, header = read_table(source, command.args.decimal, pick=_ray_columns)
+    if is_text(source):
+        table, header, _ = read_table(source, command.args.decimal, pick=_ray_columns)
     else:
         table, header = read_values(source, command.wanted()), []
     with reading(source):

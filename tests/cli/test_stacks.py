@@ -120,10 +120,22 @@ def test_a_sinograms_labels_are_no_data(cli):
 
 @pytest.mark.parametrize(
     "text",
-    [",0\n0,2.5\n1,3.5\n2,4\n", "0\n2.5\n3.5\n4\n", '"","b"\n"1",2.5\n"2",3.5\n"3",4\n'],
+    [
+        ",0\n0,2.5\n1,3.5\n2,4\n",
+        "Survey\n,0\n0,2.5\n1,3.5\n2,4\n",
+        "0\n2.5\n3.5\n4\n",
+        '"","b"\n"1",2.5\n"2",3.5\n"3",4\n',
+    ],
 )
 def test_data_as_pandas_and_r_write_it(cli, text):
     Path("A.csv").write_text("0,1,2\n1,0,0\n0,0,1\n")
     Path("b.csv.gz").write_bytes(gzip.compress(text.encode()))
     cli("solve A.csv b.csv.gz --lam 0 -o x.npy")
     np.testing.assert_allclose(np.load("x.npy"), [3.5, -5.5, 4])
+
+
+@pytest.mark.parametrize("text", [",0\n0,\n1,\n2,\n", ",b\n0,\n1,3.5\n2,4\n"])
+def test_labels_do_not_stand_in_for_missing_data(cli, text):
+    np.save("A.npy", np.eye(3)), Path("b.csv").write_text(text)
+    done = cli.call("solve A.npy b.csv -o x.npy")
+    assert done.code == 1 and "line 2 has 1 values where the heading has 2" in done.err

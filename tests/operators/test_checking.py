@@ -190,7 +190,7 @@ def test_a_real_image_gets_the_real_least_squares_answer(name, options):
     b = randn(*A.out_shape, dtype=torch.complex128)
     M, data = weights.view(-1, 1) * M, (weights * b).flatten()
     M, data = torch.cat([M.real, M.imag]), torch.cat([data.real, data.imag])
-    result = rk.solve(A, b, lam=0.3, max_iter=400, prior=0.5, weights=weights, **options)
+    result = rk.solve(A, b, lam=0.3, max_iter=400, prior=0.5 + 0j, weights=weights, **options)
     assert result.x.dtype == torch.float64 and result.x.shape == A.in_shape
     assert distance(result.x, 0.5 + tikhonov(M, data - 0.5 * M.sum(1), 0.3)) < 1e-7
     assert result.residual.item() == pytest.approx((M @ result.x.flatten() - data).norm().item())

@@ -71,7 +71,9 @@ def write_plot(
         assert curve is not None
         axes = figure.add_subplot(grid[row, 2], ylabel=name)
         if len(history):
-            axes.plot(range(1, len(history) + 1), curve.reshape(-1, len(history)).T, marker=".")
+            axes.plot(
+                range(1, len(history) + 1), curve.reshape(-1, len(history)).T.numpy(), marker="."
+            )
         axes.set_yscale("log" if name != "λ" and len(history) and curve.min() > 0 else "linear")
         axes.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(1, 0.5)))
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))

@@ -198,7 +198,7 @@ def _is_numbering(cells: list[str], others: list[str], surplus: int | None) -> b
         return False
     if len(labels) < len(cells):
         # The corner above the rows' labels is empty.
-        return len(cells) == len(others) and bool(others[0])
+        return len(cells) >= len(others) and bool(others[0])
     if surplus is not None:
         return surplus == len(cells)
     return len(cells) >= _FEWEST_LABELS and not all(map(str.isdecimal, others))
@@ -230,9 +230,9 @@ def read_table(
         )
         if first == len(rows):
             raise FileError("has no line of numbers")
-        if not first and len(rows) > 1:
+        if len(rows) > first + 1 and not (first and rows[first][1][0]):
             surplus = None if expected is None else len(rows) * width - expected
-            first += _is_numbering(rows[0][1], rows[1][1], surplus)
+            first += _is_numbering(rows[first][1], rows[first + 1][1], surplus)
         if first:
             note(f"{path}: read the first {first} line(s) as a heading")
         header, rows = _names(lines[first - 1][1], separator, width) if first else [], rows[first:]
@@ -262,13 +262,20 @@ def _table(
 ) -> Table:
     # Spreadsheets export the empty columns to the left of a table too.
     margin = min(next((i for i, cell in enumerate(cells) if cell), 0) for _, cells in rows)
-    if not picked and len(header) == width > margin + 1 and _INDEX_NAME.fullmatch(header[margin]):
+    if (
+        not picked
+        and len(header) >= max(width, margin + 2)
+        and _INDEX_NAME.fullmatch(header[margin])
+    ):
         note(f"{path}: read its first column as the rows' labels")
-        margin += 1
+        margin, width = margin + 1, len(header)
     columns, most = picked or list(range(margin, width)), len(header) if picked else width
     for number, cells in rows:
         if len(cells) > most or (len(cells) <= max(columns) and not picked):
-            found, others = ", ".join(cells)[:60], "the heading has" if picked else "others have"
+            found, others = (
+                ", ".join(cells)[:60],
+                "others have" if most != len(header) else "the heading has",
+            )
             raise FileError(
                 f"line {number} has {len(cells)} values where {others} {most}: {found!r}"
             )

@@ -120,7 +120,9 @@ def _checked(value: Any, name: str, shape: Shape, like: Tensor) -> Tensor:
     tensor = _on_device_of(like, value, name)
     require_finite(tensor, name)
     if tensor.is_complex() and not like.is_complex():
-        raise TypeError(f"{name} is complex but the problem is real; pass complex data")
+        if tensor.imag.any():
+            raise TypeError(f"{name} is complex but the problem is real; pass complex data")
+        tensor = tensor.real
     tensor = tensor.to(like.dtype)
     return tensor.expand(shape) if tensor.ndim == 0 else tensor
 

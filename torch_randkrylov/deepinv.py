@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .core.modules import LoadsWholly
 from .nn.reconstruction import Reconstruction, needs_damping
 
 try:
@@ -17,11 +18,14 @@ except ModuleNotFoundError as error:
 __all__ = ["KrylovFidelity", "KrylovReconstructor"]
 
 
-class KrylovFidelity(deepinv.optim.L2):
+class KrylovFidelity(LoadsWholly, deepinv.optim.L2):
     """deepinv's ‖Ax − y‖² / (2σ²), with its proximal step solved here.
 
     ``options`` are those of ``Reconstruction``.
     """
+
+    # deepinv's 1 / σ².
+    norm: float
 
     def __init__(self, sigma: float = 1.0, max_iter: int = 50, **options: Any) -> None:
         super().__init__(sigma=sigma)
@@ -42,7 +46,7 @@ class KrylovFidelity(deepinv.optim.L2):
         return self.step(y, x, lam=(weight * self.norm).rsqrt(), operator=physics)
 
 
-class KrylovReconstructor(deepinv.models.Reconstructor):
+class KrylovReconstructor(LoadsWholly, deepinv.models.Reconstructor):
     """argmin ‖Ax − y‖² + λ²‖x‖² as a deepinv model, with λ chosen for each sample.
 
     ``options`` are those of ``Reconstruction``.

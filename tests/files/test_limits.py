@@ -65,7 +65,8 @@ def test_what_cannot_fit_under_a_ulimit_is_refused_by_its_header(tmp_path):
     )
     np.save(tmp_path / "b.npy", np.ones(2))
     np.save(tmp_path / "sinogram.npy", np.ones((180, 64)))
-    lines = ["deblur big.tif --psf gaussian:1", "solve wide.mtx b.npy"]
+    lines = ["deblur big.tif --psf gaussian:1", "solve wide.mtx b.npy", "tomo big.tif"]
+    lines += ["deblur sinogram.npy --psf big.tif", "solve sinogram.npy big.tif"]
     lines = [
         f"{line} -o x.npy" for line in (*lines, "tomo sinogram.npy --layout angle-rows --size 4096")
     ]

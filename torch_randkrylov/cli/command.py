@@ -26,6 +26,8 @@ from .tracing import quicker_kind
 
 # Images that a solve holds at the least, with its scratch space.
 IMAGES_PER_SOLVE = 22
+# On the host, of an image that is solved on a GPU: as read, converted, solved and rounded.
+_COPIES_ON_HOST = 4
 # Pairs of products in a typical solve, and in one with a penalty or a constraint.
 _PAIRS, _PAIRS_WITH_PENALTY = 60, 200
 
@@ -93,6 +95,11 @@ class Command:
         self.also_read: list[Path] = [args.weights] if getattr(args, "weights", None) else []
         self.dtype = torch.float64 if args.precision == "double" else torch.float32
         self._built: dict[Hashable, LinearOperator] = {}
+
+    @property
+    def host_bytes_per_value(self) -> int:
+        is_here = self.ranks.device.type == "cpu"
+        return (IMAGES_PER_SOLVE if is_here else _COPIES_ON_HOST) * self.dtype.itemsize
 
     def load(self) -> None:
         """Read what all inputs share."""

@@ -21,8 +21,6 @@ from .psfs import PSFSource
 # How far a measured or modelled PSF's spectrum is off, beside its peak. A very wide PSF, as a
 # microscope has, is everywhere fainter than that; its error is held to a multiple of its own norm.
 _USUAL_ERROR, _ERROR_PER_NORM = 0.05, 2.0
-# Of an image that is solved on a GPU: as read, converted, solved and rounded.
-_COPIES_ON_HOST = 4
 
 
 class Command(command.Command):
@@ -53,8 +51,7 @@ class Command(command.Command):
         return weights
 
     def task(self, source: Path, output: Path) -> command.Task | command.Unchanged:
-        on_host = command.IMAGES_PER_SOLVE if self.ranks.device.type == "cpu" else _COPIES_ON_HOST
-        with for_work_of(on_host * self.dtype.itemsize):
+        with for_work_of(self.host_bytes_per_value, self.host_bytes_per_value):
             picture = read_picture(source, self.wanted())
         shape = picture.values.shape
         require_format_fits(output, shape, picture.is_stack)

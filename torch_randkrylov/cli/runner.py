@@ -11,7 +11,7 @@ import warnings
 import torch
 
 from ..core.warnings import AccuracyWarning, OptionWarning
-from ..files.checks import FileError, Note
+from ..files.checks import FileError, Note, for_work_of
 from ..files.output import write_result
 from ..solver.result import Result
 from .command import Command, Task, Unchanged, Volume
@@ -121,6 +121,9 @@ def run(kind: type[Command], args: argparse.Namespace) -> int:
     try:
         with torch.no_grad(), warnings.catch_warnings(record=True, action="always") as caught:
             assert caught is not None
-            return _run_all(kind(args, ranks), caught)
+            command = kind(args, ranks)
+            # A single image or sinogram is solved whole, and a scan's stack in parts.
+            with for_work_of(image=command.host_bytes_per_value // ranks.count):
+                return _run_all(command, caught)
     finally:
         ranks.close()

@@ -9,7 +9,7 @@ import scipy.sparse
 import torch
 
 from ..files.arrays import Wanted, read_array
-from ..files.checks import FileError
+from ..files.checks import FileError, for_work_of
 from ..files.images import read_values
 from ..files.output import require_format_fits
 from ..files.picture import Picture
@@ -33,9 +33,10 @@ class Command(command.Command):
 
     def load(self) -> None:
         args = self.args
-        self.matrix = read_array(
-            args.matrix, Wanted(args.matrix_var, "A", "--matrix-var", args.decimal)
-        )
+        # Its entries take no vectors of their own.
+        with for_work_of():
+            wanted = Wanted(args.matrix_var, "A", "--matrix-var", args.decimal)
+            self.matrix = read_array(args.matrix, wanted)
         if self.matrix.ndim != 2:
             raise FileError(f"{args.matrix}: has shape {self.matrix.shape}, which is not a matrix")
         self.rows, columns = self.matrix.shape

@@ -17,7 +17,11 @@ MOST_VALUES = 1_200_000_000
 _MOST_NAMES = 30
 # Bytes for each value: a copy in single precision, and what a time series keeps of each frame.
 _PER_VALUE, _PER_VALUE_OF_SERIES = 4, 24
-_work = contextvars.ContextVar("bytes that each value of a frame will take", default=_PER_VALUE)
+# A dimension this short holds colours, so an array with it is still a single image.
+_MOST_COLOURS = 4
+_work = contextvars.ContextVar(
+    "bytes per value of an image and of a stack", default=(_PER_VALUE,) * 2
+)
 
 
 class FileError(ValueError):
@@ -54,9 +58,9 @@ def reading(path: Path) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def for_work_of(bytes_per_value: int) -> Iterator[None]:
-    """A file that is read inside is refused by its header if so much memory is not free."""
-    token = _work.set(bytes_per_value)
+def for_work_of(image: int = _PER_VALUE, stack: int = _PER_VALUE) -> Iterator[None]:
+    """A file that is read inside is refused by its header unless these bytes per value fit."""
+    token = _work.set((image, stack))
     try:
         yield
     finally:
@@ -69,7 +73,8 @@ def require_sane_size(shape: Sequence[int], frames: int = 1) -> None:
         raise FileError(
             f"its header claims {' × '.join(map(str, shape))} values; the limit is {MOST_VALUES:,}"
         )
-    size = max(count // frames * _work.get(), count * min(_work.get(), _PER_VALUE_OF_SERIES))
+    each = _work.get()[sum(n > _MOST_COLOURS for n in shape) > 2]
+    size = max(count // frames * each, count * min(each, _PER_VALUE_OF_SERIES))
     what = f"the work on its {' × '.join(map(str, shape))} values"
     require_room(size, torch.device("cpu"), what, "crop, bin or split it")
 

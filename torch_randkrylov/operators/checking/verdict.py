@@ -41,7 +41,7 @@ def _differs_in_detail_only(probe: Probe) -> bool:
 
 
 def _judged(probe: Probe, advice: str = "") -> tuple[float, float]:
-    name = " in ".join(
+    name = " with ".join(
         dict.fromkeys(type(part).__name__ for part in probe.operator.foreign_parts())
     )
     name = name or type(probe.operator).__name__

@@ -32,7 +32,7 @@ def is_plain(args: argparse.Namespace, options: dict[str, Any] | None = None) ->
 
 
 def needs_square_operator(args: argparse.Namespace) -> bool:
-    return method_named(args.method).recurrence.has_one_basis
+    return not method_named(args.method).needs_adjoint
 
 
 def without_bases(args: argparse.Namespace) -> dict[str, Any]:

@@ -41,11 +41,14 @@ class Space:
             blocks = torch.cat([blocks, vectors[:, split:].abs()], dim=1)
         return torch.linalg.vector_norm(blocks, dim=1)
 
-    def scale(self, vectors: Tensor) -> Tensor:
-        """Each row's largest entry, or 1. Divided by it, squares neither overflow nor vanish."""
+    def largest_entry(self, vectors: Tensor) -> Tensor:
         parts = torch.view_as_real(vectors.resolve_conj()) if vectors.is_complex() else vectors
         parts = parts.flatten(1)
-        return nonzero(self.largest(torch.maximum(parts.amax(1), -parts.amin(1))))
+        return self.largest(torch.maximum(parts.amax(1), -parts.amin(1)))
+
+    def scale(self, vectors: Tensor) -> Tensor:
+        """Each row's largest entry, or 1. Divided by it, squares neither overflow nor vanish."""
+        return nonzero(self.largest_entry(vectors))
 
     def safe_norm(self, vectors: Tensor) -> Tensor:
         """``norm`` for rows of any magnitude."""

@@ -5,6 +5,7 @@ import enum
 import numpy as np
 
 UNLIMITED = 2**62
+DEFAULT_STEPS = 100
 
 
 class StopReason(enum.Enum):

@@ -51,7 +51,7 @@ def solve(A: Any, b: Any, *, group: Any = None, callback: Any = None, **options:
     with all_or_none(group, b.device if isinstance(b, Tensor) else None):
         b, options["weights"] = without_masks(b, options.get("weights"))
         rows, checked = operator_for_data(A, b), Options.among(options)
-        has_adjoint = not method_named(checked.method).recurrence.has_one_basis
+        has_adjoint = method_named(checked.method).needs_adjoint
         given = options.get("prior"), options["weights"]
         problem = prepare_problem(rows, b, *given, has_adjoint=has_adjoint, check=checked.check)
         if problem.entries_per_value > 1:

@@ -1,19 +1,43 @@
 """What the driver asks of an engine. Images are flat rows of x − prior."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import NamedTuple, Protocol
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..core.stops import Stops
 from ..rules.base import Chooser
 from .logs import Log
 
+# A block has a quarter of the steps so far up to this length, and in long solves an eighth.
+_USUAL_BLOCK = 16
+# A solve is trusted if its error is surely below the first, or its residual below the second.
+_ERROR_BOUND, _RESIDUAL = 0.05, 1e-4
+
+
+def checkpoints(last: int, shortest: int) -> Iterator[int]:
+    """4, 8, …, 20, 25, 31, …: blocks lengthen, so the checks cost a bounded share of the solve.
+
+    They are the same for every batch, so that no sample's stop depends on its neighbours.
+    """
+    step = 0
+    while step < last:
+        block = min(max(shortest, step // 4), max(_USUAL_BLOCK, step // 8))
+        step = min(step + block, last)
+        yield step
+
 
 def tight_tolerance(eps: float) -> float:
     """As near to the minimizer as rounding reliably allows."""
     return eps ** (2 / 3)
+
+
+def is_unconverged(left: Tensor, right: Tensor, solution: Tensor, lam: Tensor) -> Tensor:
+    """For the norms of the normal equations' residual, right side and solution."""
+    return left > torch.maximum(_ERROR_BOUND * lam.square() * solution, _RESIDUAL * right)
 
 
 class State(Protocol):
@@ -54,6 +78,7 @@ class Engine(ABC):
     stops: Stops
     last_step: int
     eps: float
+    shortest_block = 4
 
     @property
     @abstractmethod
@@ -74,6 +99,10 @@ class Engine(ABC):
 
     @abstractmethod
     def close(self) -> Log: ...
+
+    def confirms(self, samples: np.ndarray) -> np.ndarray:
+        """Of the samples that have met the tolerance, those that may stop."""
+        return samples
 
     def doubt(self) -> str | None:
         """Why the image may be less accurate than it looks, for reasons of this engine's own."""

@@ -1,6 +1,5 @@
 """The one loop behind every solve: steps, stopping, history, callbacks and warnings."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,12 +7,10 @@ from torch import Tensor
 
 from ..core.stops import StopReason
 from ..core.warnings import AccuracyWarning, warn
-from .base import Engine, State
+from .base import Engine, State, checkpoints
 from .logs import Log
 from .observer import Observer
 
-# A block has a quarter of the steps so far, within these bounds, and in long solves an eighth.
-_SHORTEST_BLOCK, _USUAL_BLOCK = 4, 16
 # A residual misses its target if it is this far above: at λ = 0, and while λ is still falling.
 _MISSED, _MISSED_WITH_LAM = 1.001, 1.02
 # In epsilons of ‖b‖: a residual this small is rounding error.
@@ -46,22 +43,10 @@ class Outcome:
     errors: Tensor | None
 
 
-def checkpoints(last: int) -> Iterator[int]:
-    """4, 8, …, 20, 25, 31, …: blocks lengthen, so the checks cost a bounded share of the solve.
-
-    They are the same for every batch, so that no sample's stop depends on its neighbours.
-    """
-    step = 0
-    while step < last:
-        block = min(max(_SHORTEST_BLOCK, step // 4), max(_USUAL_BLOCK, step // 8))
-        step = min(step + block, last)
-        yield step
-
-
 def drive(engine: Engine, limits: Limits, observer: Observer) -> Outcome:
     stops = engine.stops
     last_change = np.full(len(stops.ends), np.nan)
-    for checkpoint in checkpoints(engine.last_step):
+    for checkpoint in checkpoints(engine.last_step, engine.shortest_block):
         while stops.running.any() and engine.steps < checkpoint:
             seen = engine.steps
             engine.advance(checkpoint)
@@ -71,7 +56,7 @@ def drive(engine: Engine, limits: Limits, observer: Observer) -> Outcome:
             change, suited_tolerance, error_bound = engine.movement(samples)
             last_change[samples] = change
             has_converged = np.minimum(change, error_bound) <= (limits.tol or suited_tolerance)
-            stops.stop(samples[has_converged], checkpoint, StopReason.CONVERGED)
+            stops.stop(engine.confirms(samples[has_converged]), checkpoint, StopReason.CONVERGED)
         if not stops.running.any():
             break
     stops.stop(np.flatnonzero(stops.running), engine.steps, StopReason.MAX_ITER)
@@ -106,7 +91,7 @@ def _unreachable_target(engine: Engine, final: State, log: Log) -> str | None:
         return None
     gap -= _RESIDUAL_ROUNDING * engine.eps * log.at(0)[1].numpy()
     is_final = stops.is_settled
-    if (half := int(stops.ends.max()) // 2) >= _SHORTEST_BLOCK:
+    if (half := int(stops.ends.max()) // 2) >= Engine.shortest_block:
         gain = (log.at(half)[1] - final.residual.cpu()).abs().numpy()
         is_final |= (stops.reasons == StopReason.MAX_ITER) & (gain < _STALLED * gap)
     if not (is_final & (gap > 0)).any():

@@ -46,6 +46,8 @@ class HybridSettings:
     stacking: Stacking | None = None
     # After a warm start the engine finds a correction, to these rows of x − prior.
     start: Tensor | None = None
+    # Is any image near the minimizer as good as another, whatever step it comes from?
+    seeks_minimizer: bool = False
 
 
 class _State:
@@ -118,7 +120,8 @@ class HybridEngine(Engine):
         return self.process.steps
 
     def advance(self, limit: int) -> None:
-        self.process.advance(min(limit, max(self.steps, 0) + self._make_room()))
+        steps = min(limit, max(self.steps, 0) + self._make_room())
+        self.process.advance(steps, self.chooser.companion(self.process, steps))
         self.iterates.projections = self._projections()
         self.chooser.observe(self.process)
 

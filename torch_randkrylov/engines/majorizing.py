@@ -7,7 +7,6 @@ space of A need not hold. Memory does not grow with the steps.
 """
 
 import functools
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -15,13 +14,12 @@ import torch
 from torch import Tensor
 
 from ..core.spaces import scale_of
-from ..core.stops import StopReason, Stops
 from ..core.tensors import inner, nonzero
 from ..objective.objective import Objective
 from ..operators.products import Products
 from ..rules.base import Chooser
-from .base import Engine, Movement, tight_tolerance
-from .logs import StoredLog
+from .base import Movement, tight_tolerance
+from .stepping import SteppingEngine
 from .subspace import Subspace, grams_of
 
 # Default tolerances. A chosen λ is itself only good to some percent, and under a smoothing that
@@ -51,19 +49,7 @@ class Direction(NamedTuple):
         return Direction(*(part * factor[:, None] for part in self))
 
 
-@dataclass(frozen=True)
-class _State:
-    x: Tensor
-    lam: Tensor
-    residual: Tensor
-    condition = distortion = None
-
-    @property
-    def residual_in_metric(self) -> Tensor:
-        return self.residual
-
-
-class MajorizingEngine(Engine):
+class MajorizingEngine(SteppingEngine):
     def __init__(
         self,
         objective: Objective,
@@ -72,51 +58,30 @@ class MajorizingEngine(Engine):
         last_step: int,
         start: Tensor | None,
     ) -> None:
-        self.b = b = objective.problem.b.detach()
+        super().__init__(
+            b := objective.problem.b.detach(), chooser, last_step, objective.lower_bound()
+        )
         self.A, self.L, self.penalty = A, objective.products_of_penalty, objective.penalty
-        self.chooser, self.last_step, self.lower = chooser, last_step, objective.lower_bound()
-        self.stops, self.eps = Stops(len(b)), torch.finfo(b.dtype).eps
-        self.lam = chooser.before_first_step(len(b))
         x = b.new_zeros(len(b), A.domain.length)
-        is_trivial = ~b.any(1)
-        if self.lower is not None:
-            is_trivial &= (self.lower <= 0).all(1)
-        self.stops.stop(np.flatnonzero(is_trivial.cpu().numpy()), 0, StopReason.ZERO_DATA)
-        x = x if start is None else torch.where(is_trivial[:, None], x, start)
-        self.image = self._direction(x if self.lower is None else torch.maximum(x, self.lower))
-        self.misfit = b - self.image.Ax
+        x = x if start is None else torch.where(self.is_trivial[:, None], x, start)
+        self.point = self._direction(x if self.lower is None else torch.maximum(x, self.lower))
+        self.misfit = b - self.point.Ax
         self.previous: Direction | None = None
         self.smoothing = torch.full_like(self.lam, _FIRST_SMOOTHING)
         self._head_start = torch.zeros_like(self.lam)
-        self._at_checkpoint = self.image.x
-        self._lams: list[Tensor] = []
-        self._residuals: list[Tensor] = []
-        if self.stops.ends.max() == 0:
-            self._record()
+        self._at_checkpoint = self.point.x
 
-    @property
-    def steps(self) -> int:
-        return len(self._lams) - 1
+    def image(self) -> Tensor:
+        return self.point.x
 
-    def advance(self, limit: int) -> None:
-        if self.steps >= 0:
-            self._step()
-        self._record()
-
-    def state(self, step: int) -> _State:
-        return _State(self.image.x, self._lams[step], self._residuals[step])
+    def residual(self) -> Tensor:
+        return self.A.codomain.norm(self.misfit)
 
     def movement(self, samples: np.ndarray) -> Movement:
-        x, norm = self.image.x, self.A.domain.norm
-        change = norm(x - self._at_checkpoint) / nonzero(norm(x))
-        self._at_checkpoint, suited = x, _TOL_WITH_RULE
+        suited = _TOL_WITH_RULE
         if self.chooser.is_fixed:
             suited = max(tight_tolerance(self.eps), _TOL_SMOOTHED * (not self.penalty.is_quadratic))
-        return Movement(change.cpu().numpy()[samples], suited)
-
-    def close(self) -> StoredLog:
-        self.chooser.close()
-        return StoredLog(torch.stack(self._lams, 1), torch.stack(self._residuals, 1).cpu().double())
+        return Movement(self.change().cpu().numpy()[samples], suited)
 
     def resume_smoothing(self) -> None:
         """Take up the smoothing under which the start is most nearly a minimizer, for some λ."""
@@ -124,11 +89,11 @@ class MajorizingEngine(Engine):
             return
         counts = torch.tensor(_HEAD_STARTS, dtype=self.lam.dtype, device="cpu")
         widths = (_NARROWEST / counts).clamp(max=_FIRST_SMOOTHING)
-        is_free = True if self.lower is None else self.image.x > self.lower
+        is_free = True if self.lower is None else self.point.x > self.lower
         push = self.A.adjoint(self.misfit).flatten(1) * is_free
         push, cosines = push / scale_of(push), []
         for width in widths:
-            pull = self._pull(self.penalty.weights(self.image.Lx, width.expand_as(self.lam)))
+            pull = self._pull(self.penalty.weights(self.point.Lx, width.expand_as(self.lam)))
             pull = pull / scale_of(pull) * is_free
             cosines.append(
                 inner(push, pull) / nonzero(inner(push, push) * inner(pull, pull)).sqrt()
@@ -141,11 +106,7 @@ class MajorizingEngine(Engine):
 
     def _pull(self, weights: Tensor | None) -> Tensor:
         """Half the gradient of the penalty's quadratic bound."""
-        return self.L.adjoint(self._weighted(self.image.Lx, weights)).flatten(1)
-
-    def _record(self) -> None:
-        self._lams.append(self.lam)
-        self._residuals.append(self.A.codomain.norm(self.misfit))
+        return self.L.adjoint(self._weighted(self.point.Lx, weights)).flatten(1)
 
     @functools.cached_property
     def _squared_norm(self) -> Tensor:
@@ -180,14 +141,14 @@ class MajorizingEngine(Engine):
         if (diagonal := self._preconditioner(weights, shift)) is not None:
             rows = [self._weighted(row, diagonal) for row in rows]
         if self.lower is not None:
-            is_free = (self.image.x > self.lower) | (rows[0] > 0)
+            is_free = (self.point.x > self.lower) | (rows[0] > 0)
             rows = [row * is_free for row in rows]
         space = [self._direction(row / scale_of(row)) for row in rows]
         return space if self.previous is None else [*space, self.previous]
 
     def _subspace(self, space: list[Direction], weights: Tensor | None) -> Subspace:
         fit = [each.Ax for each in space] + [self.misfit]
-        penalty = [each.Lx for each in space] + [self.image.Lx]
+        penalty = [each.Lx for each in space] + [self.point.Lx]
         weighted = [self._weighted(each, weights) for each in penalty]
         of_fit, of_penalty = grams_of((fit, fit), (penalty, weighted))
         return Subspace(of_fit, of_penalty, self.eps)
@@ -203,9 +164,9 @@ class MajorizingEngine(Engine):
         narrowed = self.smoothing * (1 - self.penalty.narrowing(gain / cost))
         self.smoothing = narrowed.clamp(min=_NARROWEST / (self._head_start + self.steps + 1))
 
-    def _step(self) -> None:
+    def step(self) -> None:
         running = torch.from_numpy(self.stops.running)
-        weights = self.penalty.weights(self.image.Lx, self.smoothing)
+        weights = self.penalty.weights(self.point.Lx, self.smoothing)
         space = self._space(weights)
         subspace = self._subspace(space, weights)
         if not self.chooser.is_fixed:
@@ -219,17 +180,17 @@ class MajorizingEngine(Engine):
                 total.addcmul_(part, z[:, column, None])
         if self.lower is not None:
             move = self._feasible(move.x, self.lower, weights)
-        self.image = Direction(*(a + b for a, b in zip(self.image, move, strict=True)))
+        self.point = Direction(*(a + b for a, b in zip(self.point, move, strict=True)))
         if self.lower is not None:
-            self.image.x.clamp_(min=self.lower)
+            self.point.x.clamp_(min=self.lower)
         self.misfit -= move.Ax
         self.previous = move
 
     def _feasible(self, move: Tensor, lower: Tensor, weights: Tensor | None) -> Direction:
         """The move projected onto the constraint, and shortened if that made it overshoot."""
-        cut = self._direction(torch.maximum(move, lower - self.image.x))
+        cut = self._direction(torch.maximum(move, lower - self.point.x))
         shift = self.lam.square().to(self.b)
         weighted = self._weighted(cut.Lx, weights)
-        slope = inner(cut.Ax, self.misfit) - shift * inner(weighted, self.image.Lx)
+        slope = inner(cut.Ax, self.misfit) - shift * inner(weighted, self.point.Lx)
         best = slope / nonzero(inner(cut.Ax, cut.Ax) + shift * inner(weighted, cut.Lx))
         return cut.times(torch.where(best > _WHOLE_STEP, 1, best.clamp(min=0)))

@@ -1,10 +1,12 @@
 """How much memory an engine takes."""
 
+import math
 from typing import NamedTuple
 
 from torch import Tensor
 
 from ..krylov.process import ProcessSettings
+from ..objective.problem import Problem
 from ..operators.products import Products
 from ..rules.base import Chooser
 
@@ -14,6 +16,8 @@ _WORKSPACE = 6
 SMALLEST_WINDOW = 6
 # Measured: the majorizing engine peaks at this many triples (x, A x, L x), with λ given or chosen.
 _TRIPLES, _TRIPLES_WITH_RULE = 6, 8
+# Measured: the peak of a preconditioned solve.
+PRECONDITIONED_IMAGES = 14
 # With a given λ, restarts cost little from this window on. It grows slowly with the steps, so that
 # the host's work between restarts stays small in very long solves.
 _STREAMING_WINDOW = 12
@@ -60,3 +64,8 @@ class Footprint(NamedTuple):
 def majorizing_size(A: Products, L: Products, b: Tensor, lam_is_fixed: bool) -> int:
     length = A.domain.length + A.codomain.length + L.codomain.length
     return (_TRIPLES if lam_is_fixed else _TRIPLES_WITH_RULE) * len(b) * length * b.element_size()
+
+
+def preconditioned_size(problem: Problem) -> int:
+    length = max(math.prod(problem.layout.in_shape), problem.b.shape[1])
+    return PRECONDITIONED_IMAGES * len(problem.b) * length * problem.b.element_size()

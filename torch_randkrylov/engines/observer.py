@@ -98,6 +98,10 @@ class Observer:
             return False
         return asks_to_stop(self.callback(Progress(step, self.max_iter, read)))
 
+    def forget(self) -> None:
+        """Before a solve starts over."""
+        self._errors.clear()
+
     def errors(self, steps: int) -> Tensor | None:
         """``(batch, steps)``, on the host."""
         if self.truth is None:

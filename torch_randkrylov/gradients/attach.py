@@ -4,14 +4,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.spaces import scale_of
+from ..core.spaces import Space
 from ..core.warnings import AccuracyWarning, warn
 from ..engines.base import tight_tolerance
 from ..engines.solution import Solution
 from ..methods.lsqr import LSQR
 from ..objective.problem import Problem
 from .function import Recipe, SolveGradient
-from .implicit import warn_unless_converged
+from .implicit import Shortcut, warn_unless_converged
 from .sources import OperatorSources
 
 # Without a stored basis, the backward solve may need more steps than a converged forward one.
@@ -29,6 +29,7 @@ def attach_gradient(
     max_iter: int,
     tol: float | None,
     check_convergence: bool,
+    shortcut: Shortcut | None,
 ) -> tuple[Tensor, Tensor]:
     """x and λ, as functions of the data, the operator and ``given``."""
     b, x, lam, tape = problem.b, solution.x, solution.lam, solution.tape
@@ -47,6 +48,7 @@ def attach_gradient(
         converged=converged,
         limits=max_iter * np.where(solution.was_cut_short, 1, _BACKWARD_STEPS),
         tol=tol or tight_tolerance(torch.finfo(b.dtype).eps),
+        shortcut=shortcut,
         may_be_singular=not solution.is_stacked,
         tape=tape,
         follows_data=solution.follows_data,
@@ -62,8 +64,7 @@ def with_gradient_of(value: Tensor, twin: Tensor) -> Tensor:
 def warn_in_backward_unless_close(value: Tensor, twin: Tensor, batch: int) -> None:
     """The answer is right either way, so only those who use the gradient need to know."""
     rows, others = (each.detach().reshape(batch, -1) for each in (value, twin))
-    scale = scale_of(rows)
-    gap, size = (torch.linalg.vector_norm(v / scale, dim=1) for v in (others - rows, rows))
+    gap, size = map(Space(rows.shape[1:]).safe_norm, (others - rows, rows))
     if twin.requires_grad and (gap > _CLOSE_ENOUGH * size).any():
         doubt = AccuracyWarning(
             "this gradient comes from a second solve, whose image is still far from the returned "

@@ -17,10 +17,11 @@ from ..core.modes import full_precision
 from ..core.tensors import Shape, inner
 from ..engines.solution import Tape
 from ..krylov.basis import Basis
+from ..krylov.conjugate import conjugate_gradients
 from ..methods.base import Method, Metric
 from ..methods.lsqr import LSQR
 from ..operators.products import Products, products_of
-from .implicit import conjugate_gradients, warn_unless_converged
+from .implicit import Shortcut, solve_backward
 from .limits import final
 from .sources import OperatorSources, Totals
 from .unrolled import backward_through_basis
@@ -37,6 +38,7 @@ class Recipe:
     converged: Method
     limits: np.ndarray
     tol: float
+    shortcut: Shortcut | None
     may_be_singular: bool
     tape: Tape | None
     # With the discrepancy principle, the samples whose λ follows the data.
@@ -97,9 +99,7 @@ class _Backward:
         system = method.system(self.A, self.lam)
 
         def solve(right: Tensor) -> Tensor:
-            solution, residual = conjugate_gradients(system, right, recipe.tol, limits)
-            warn_unless_converged("backward", residual, right, solution, self.lam)
-            return solution
+            return solve_backward(system, right, self.lam, recipe.tol, limits, recipe.shortcut)
 
         unregularized = ((self.lam == 0) & (limits > 0))[:, None]
         if recipe.may_be_singular and unregularized.any():

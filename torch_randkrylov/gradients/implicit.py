@@ -1,42 +1,38 @@
 """The backward solve of the implicit gradient."""
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
 from ..core.spaces import scale_of
-from ..core.tensors import Map, inner
+from ..core.tensors import Map
 from ..core.warnings import AccuracyWarning, warn
-
-# Steps between read-backs.
-_BLOCK = 8
-# A solve is trusted if its error is surely below the first, or its residual below the second.
-_ERROR_BOUND = 0.05
-_RESIDUAL = 1e-4
+from ..engines.base import is_unconverged
+from ..krylov.conjugate import conjugate_gradients
+from ..preconditioners.base import Preconditioner
 
 
-def conjugate_gradients(
-    system: Map, right: Tensor, tol: float, limits: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Solve each sample in at most its limit of steps; return the solution and its residual."""
-    scale = scale_of(right)
-    residual = right / scale
-    solution, direction = torch.zeros_like(residual), residual.clone()
-    energy = inner(residual, residual)
-    goal = tol**2 * energy
-    for step in range(int(limits.max())):
-        running = (energy > goal) & (limits > step)
-        if step % _BLOCK == 0 and not running.any():
-            break
-        product = system(direction)
-        curvature = inner(direction, product)
-        length = torch.where(running & (curvature > 0), energy / curvature, 0)[:, None]
-        solution.addcmul_(direction, length)
-        residual.addcmul_(product, length, value=-1)
-        del product
-        previous, energy = energy, inner(residual, residual)
-        momentum = torch.where(running, energy / previous, 0)[:, None]
-        torch.addcmul(residual, direction, momentum, out=direction)
-    return solution.mul_(scale), residual.mul_(scale)
+@dataclass(frozen=True)
+class Shortcut:
+    """A preconditioner, at the λ of the finished solve."""
+
+    preconditioner: Preconditioner
+    lam: Tensor
+
+
+def solve_backward(
+    system: Map, right: Tensor, lam: Tensor, tol: float, limits: Tensor, shortcut: Shortcut | None
+) -> Tensor:
+    start = None
+    if shortcut is not None:
+        start = shortcut.preconditioner.solve_normal(system, right, shortcut.lam, tol, limits)
+        if shortcut.preconditioner.is_exact:
+            return start
+    # Plain steps have the last word, so a preconditioner cannot change the gradient.
+    solution, residual = conjugate_gradients(system, right, tol, limits, start=start)
+    warn_unless_converged("backward", residual, right, solution, lam)
+    return solution
 
 
 def warn_unless_converged(
@@ -46,11 +42,10 @@ def warn_unless_converged(
     left, total, size = (
         torch.linalg.vector_norm(v / scale, dim=1) for v in (residual, right, solution)
     )
-    unconverged = left > torch.maximum(_ERROR_BOUND * lam.square() * size, _RESIDUAL * total)
-    if unconverged.any():
+    if is_unconverged(left, total, size, lam).any():
         warn(
             AccuracyWarning(
                 f"the {which} solve is too far from converged for the implicit gradient to hold; "
-                'raise max_iter or λ, lower tol, or use backward="unrolled"'
+                'raise max_iter or λ, lower tol, or use backward="unrolled" with precondition=False'
             )
         )

@@ -21,15 +21,18 @@ class GolubKahan(Recurrence):
     def step(self, way: Orthogonalizer, rows: Tensor | None) -> None:
         A, U, V = self.A, self.U, self.V
         # Lines 1 to 8 are this step on empty bases, from ũ = b.
-        u = A.forward(V.last, rows) if V.count else self.scaled_data()  # 11: ũ = A vₖ
-        u, m = way.project(U, u, self.alpha)  # 12-14: s̃ = Θ ũ,  m = Sₖᴴ s̃,  ũ ← ũ − Uₖ m
-        beta = way.norm(U, u)  # 15-16: β = ‖s̃ − Sₖ m‖
-        U.append(u, m, beta)  # 17: uₖ₊₁ = ũ / β,  M[1:k+1, k] = [m; β]
+        self.extend_U(way, A.forward(V.last, rows) if V.count else self.scaled_data())  # 11: A vₖ
+        self.extend_V(way, A.adjoint(U.last, rows))  # 19: Aᴴuₖ₊₁
 
-        v = A.adjoint(U.last, rows)  # 19: ṽ = Aᴴuₖ₊₁
-        v, t = way.project(V, v, beta)  # 20-22: p̃ = Θ ṽ,  t = Pₖᴴ p̃,  ṽ ← ṽ − Vₖ t
-        self.alpha = way.norm(V, v)  # 23-24: α = ‖p̃ − Pₖ t‖
-        V.append(v, t, self.alpha)  # 25: vₖ₊₁ = ṽ / α,  T[1:k+1, k+1] = [t; α]
+    def extend_U(self, way: Orthogonalizer, u: Tensor) -> None:
+        u, m = way.project(self.U, u, self.alpha)  # 12-14: s̃ = Θ ũ,  m = Sₖᴴ s̃,  ũ ← ũ − Uₖ m
+        self.beta = way.norm(self.U, u)  # 15-16: β = ‖s̃ − Sₖ m‖
+        self.U.append(u, m, self.beta)  # 17: uₖ₊₁ = ũ / β,  M[1:k+1, k] = [m; β]
+
+    def extend_V(self, way: Orthogonalizer, v: Tensor) -> None:
+        v, t = way.project(self.V, v, self.beta)  # 20-22: p̃ = Θ ṽ,  t = Pₖᴴ p̃,  ṽ ← ṽ − Vₖ t
+        self.alpha = way.norm(self.V, v)  # 23-24: α = ‖p̃ − Pₖ t‖
+        self.V.append(v, t, self.alpha)  # 25: vₖ₊₁ = ṽ / α,  T[1:k+1, k+1] = [t; α]
 
     def truncate(self, count: int) -> None:
         super().truncate(count)

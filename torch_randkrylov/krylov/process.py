@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ..core.spaces import Space
@@ -74,6 +75,7 @@ class KrylovProcess:
         # For each stage, in the order in which they ran.
         self._repeated: collections.Counter[str] = collections.Counter()
         self._factors: Factors | None = None
+        self._checked = 0
 
     @property
     def steps(self) -> int:
@@ -83,8 +85,11 @@ class KrylovProcess:
         self.recurrence.step(self.way, rows)
         self._ways_taken.append(type(self.way))
 
-    def advance(self, steps: int) -> None:
-        """Go on until ``steps`` checked steps stand, or no sample is running."""
+    def advance(self, steps: int, companion: "KrylovProcess | None" = None) -> None:
+        """Go on until ``steps`` checked steps stand, or no sample is running.
+
+        A ``companion`` on the same operator comes along in the same products, while it is level.
+        """
         while self.steps < steps and (running := self.stops.running).any():
             start, left, rows = self.V.count, steps - self.steps, None
             if not running.all():
@@ -92,8 +97,13 @@ class KrylovProcess:
             self._repeated.setdefault(self.way.name, 0)
             # Equal blocks, as few as the limit allows.
             for _ in range(math.ceil(left / math.ceil(left / self.way.longest_block))):
-                self.step(rows)
+                if companion and companion.V.count == self.V.count and companion.stops.running[0]:
+                    self._step_with(companion, rows)
+                else:
+                    self.step(rows)
             self._check_block(start)
+            if companion and companion._checked < companion.V.count:
+                companion._check_block(companion._checked)
 
     def factors(self) -> Factors:
         self._factors = self._factors or finish.factors_of(self.sides, self._scale)
@@ -131,6 +141,20 @@ class KrylovProcess:
         found = (Stage(name, kept[name], repeated) for name, repeated in self._repeated.items())
         return tuple(stage for stage in found if stage.steps or stage.repeated)
 
+    def _step_with(self, other: "KrylovProcess", rows: Tensor | None) -> None:
+        """``other`` has one row, which joins this batch as its last."""
+        own, joined, A = self.recurrence, other.recurrence, self.products
+        assert isinstance(own, GolubKahan) and isinstance(joined, GolubKahan)
+        rows = None if rows is None else F.pad(rows, (0, 1), value=len(self.V.last))
+        u = A.forward(torch.cat([self.V.last, other.V.last]), rows).contiguous()
+        own.extend_U(self.way, u[:-1])
+        joined.extend_U(other.way, u[-1:])
+        v = A.adjoint(torch.cat([self.U.last, other.U.last]), rows).contiguous()
+        own.extend_V(self.way, v[:-1])
+        joined.extend_V(other.way, v[-1:])
+        for process in (self, other):
+            process._ways_taken.append(type(process.way))
+
     def _read_back(self, sides: list[Side]) -> None:
         def keep_scale(scale: Tensor) -> None:
             self._scale = scale[:, 0].real
@@ -160,6 +184,7 @@ class KrylovProcess:
             self.way = self.way.after(Block(sides, count - start, self.eps, drift, lean))
         for side in sides if self.way.stores_bases else ():
             side.erase_unusable(start)
+        self._checked = self.V.count
 
     def _repeat_from(self, count: int) -> None:
         self.measure_true_norms()

@@ -47,6 +47,11 @@ class Method(ABC):
     # In the sketched metric, does regularizing first mean a solve on [A; λI]?
     damps_by_stacking: ClassVar[bool] = False
 
+    @property
+    def needs_adjoint(self) -> bool:
+        """One that needs none needs a square operator, and has no short recurrence."""
+        return not self.recurrence.has_one_basis
+
     def variant(self, damped: bool, in_sketched_metric: bool) -> "Method":
         """The form of this method that the two options ask for."""
         return self

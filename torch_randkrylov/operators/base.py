@@ -26,6 +26,8 @@ class Convolution(NamedTuple):
     psf: Tensor
     dims: int
     weights: Tensor | None = None
+    # ``Blur``'s, if the operator is exactly that.
+    boundary: str | None = None
 
 
 class LinearOperator(LoadsWholly):
@@ -120,6 +122,10 @@ class LinearOperator(LoadsWholly):
 
     def as_convolution(self) -> Convolution | None:
         """For a blur, its PSFs and the weights on its output, if any."""
+        return None
+
+    def offer_preconditioner(self) -> Any:
+        """What ``precondition="auto"`` uses: anything that this option takes, or None."""
         return None
 
     def count_spatial_dims(self) -> int:
@@ -265,6 +271,11 @@ class Scaled(Combination):
             return None
         weights = self.factor if blur.weights is None else self.factor * blur.weights
         return blur._replace(weights=weights)
+
+    def offer_preconditioner(self) -> Any:
+        # Those with a name are fitted to the whole operator; any other would miss the factor.
+        offer = self.parts[0].offer_preconditioner()
+        return offer if isinstance(offer, str) and not self._is_intercepted() else None
 
     def _prepare(self, dtype: torch.dtype) -> tuple[Map, Map]:
         [(forward, adjoint)], factor = self._part_maps(dtype), cast_like(self.factor, dtype)

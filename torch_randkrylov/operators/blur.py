@@ -77,7 +77,11 @@ class Blur(PreparedOperator):
         if self._is_intercepted():
             return None
         kernel = self.psf.shape[-len(self._blurred_shape()) :]
-        return Convolution(self.psf.reshape(*self.batch_shape, *kernel), len(kernel))
+        psf = self.psf.reshape(*self.batch_shape, *kernel)
+        return Convolution(psf, len(kernel), boundary=self.boundary)
+
+    def offer_preconditioner(self) -> Any:
+        return None if self._is_intercepted() else "transform"
 
     def singular_value_sample(self) -> Tensor | None:
         # Once the border hardly matters, they are distributed as the PSF's spectrum is.

@@ -78,3 +78,13 @@ def pad(x: Tensor, before: Sequence[int], after: Sequence[int], boundary: str) -
     image = tuple(x.shape[-len(before) :])
     shape = tuple(a + n + b for a, n, b in zip(before, image, after, strict=True))
     return Canvas(image, before, after, shape, boundary, x.device).extend(x)
+
+
+def bridged(x: Tensor, shape: Shape) -> Tensor:
+    """Extended to ``shape`` by ramps from its last pixels to its first: smooth on a circle."""
+    for dim in range(-len(shape), 0):
+        if width := shape[dim] - x.shape[dim]:
+            steps = torch.arange(1, width + 1, device=x.device).view(-1, *[1] * (-1 - dim))
+            first, last = x.narrow(dim, 0, 1), x.narrow(dim, -1, 1)
+            x = torch.cat([x, last + (first - last) / (width + 1) * steps], dim)
+    return x

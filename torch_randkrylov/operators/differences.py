@@ -7,7 +7,8 @@ from torch import Tensor
 
 from ..core.checks import as_shape
 from ..core.tensors import Map
-from .base import PreparedOperator
+from .algebra import Identity
+from .base import LinearOperator, PreparedOperator
 
 
 class Gradient(PreparedOperator):
@@ -64,3 +65,12 @@ class Laplacian(PreparedOperator):
             return -adjoint(differences(x))
 
         return apply, apply
+
+
+def derivative_order(L: LinearOperator, dims: int) -> int | None:
+    """0, 1 or 2 if L is the identity, or the gradient or Laplacian over the last ``dims``."""
+    if type(L) is Laplacian:
+        return 2 if len(L.gradient.dims) == dims else None
+    if type(L) is Gradient:
+        return 1 if len(L.dims) == dims else None
+    return 0 if type(L) is Identity else None

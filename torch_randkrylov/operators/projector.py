@@ -115,6 +115,9 @@ class Projector(Scanners, UnlistedTensorsOperator):
         lengths = np.hypot(sum(distances), detector_positions(panel[1], pitches[1], offset))
         return ConeProjector(volume, fan, heights, lengths)
 
+    def offer_preconditioner(self) -> Any:
+        return "ramp" if len(self.in_shape) == 2 else None
+
     def of_angles(self, own: slice) -> Self:
         """The operator of a range of the output's first dimension."""
         part = copy.copy(self)

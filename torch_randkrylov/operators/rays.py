@@ -86,3 +86,6 @@ class RayTracing(Scanners, SparseOperator):
         with torch.device("cpu"):
             matrix = ray_matrix(grid, rays, dtype or torch.get_default_dtype())
         super().__init__(matrix, grid, rays.shape)
+
+    def offer_preconditioner(self) -> Any:
+        return "ramp"

@@ -17,6 +17,8 @@ from .products import reshaping
 from .unlisted import UnlistedTensorsOperator
 
 _SPOT_CHECKS = 256
+# The CPU kernel takes this many vectors in less time than two or three.
+_LANES = 4
 _SAVED = ("row_starts", "columns", "values", "matrix")
 _DERIVED = ("column_starts", "rows", "transposed_order")
 
@@ -52,6 +54,9 @@ def _csr(starts: Tensor, indices: Tensor, values: Tensor, columns: int) -> Tenso
 def _multiply(matrix: Tensor, vectors: Tensor) -> Tensor:
     if len(vectors) == 1:
         return (matrix @ vectors[0].resolve_conj().contiguous())[None]
+    if len(vectors) < _LANES and vectors.device.type == "cpu":
+        idle = vectors.new_zeros(_LANES - len(vectors), vectors.shape[1])
+        return _multiply(matrix, torch.cat([vectors, idle]))[: len(vectors)]
     return (matrix @ vectors.T.resolve_conj().contiguous()).T
 
 

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -15,6 +15,7 @@ from ..methods.projected import Projected
 from ..objective.objective import Objective
 from ..objective.problem import Problem
 from ..operators.products import Products
+from ..preconditioners.model import BlurModel
 
 
 @dataclass(frozen=True)
@@ -38,10 +39,19 @@ class Pilot:
     at_lam: Callable[[Tensor], Tensor]
 
 
+class Aim(NamedTuple):
+    """λ is to give this residual norm, but be no less than ``least_lam``."""
+
+    residual: Tensor
+    least_lam: Tensor
+
+
 class Chooser(ABC):
     """Gives λ for any step and any samples of the batch, on the host and in float64."""
 
     is_fixed: ClassVar[bool] = False
+    # Is a fixed λ a rule's estimate, so that the last digits of the image are not worth steps?
+    is_estimate: ClassVar[bool] = False
     # The batch size of a Krylov process of its own, whose bases take memory too.
     probe_rows = 0
 
@@ -54,6 +64,15 @@ class Chooser(ABC):
         """The residual norm that the user asked for. λ then depends on it, and on the data."""
         return None
 
+    @property
+    def aim(self) -> Aim | None:
+        """What λ follows in an engine that has no small system."""
+        return None
+
+    def companion(self, process: KrylovProcess, steps: int) -> KrylovProcess | None:
+        """A process of its own on the same operator, to share the products up to ``steps``."""
+        return None
+
     def observe(self, process: KrylovProcess) -> None:  # noqa: B027
         """Called after each block of steps."""
 
@@ -63,6 +82,15 @@ class Chooser(ABC):
 
     def noise_level(self, steps: np.ndarray) -> Tensor | None:
         """The noise's standard deviation at each sample's step, if the rule estimates it."""
+        return None
+
+    def revised(
+        self, misfit: Callable[[], Tensor], hybrid: Callable[[], "tuple[Chooser, np.ndarray]"]
+    ) -> "Chooser | None":
+        """One to solve again with, if a preconditioned solve's ``misfit`` belies this one's λ.
+
+        ``hybrid`` runs the rule in a Krylov space, and gives its chooser and steps.
+        """
         return None
 
     def after_pilot(self, pilot: Pilot, objective: Objective) -> "Chooser":
@@ -79,10 +107,16 @@ class Rule(ABC):
     suits_any_penalty: ClassVar[bool] = False
     # Does it need a plain solve first for that?
     needs_pilot: ClassVar[bool] = False
+    # Has its chooser for such a penalty an ``aim``?
+    has_aim: ClassVar[bool] = False
     survives_restarts: ClassVar[bool] = True
 
     @abstractmethod
     def chooser(self, context: Context) -> Chooser: ...
+
+    def chooser_for_blur(self, problem: Problem, blur: BlurModel) -> Chooser | None:
+        """One that knows λ for the identity penalty before any step, if the rule can."""
+        return None
 
     def given(self, problem: Problem) -> Tensor:
         """What the user set, per sample and differentiable: λ, or the residual norm to match."""

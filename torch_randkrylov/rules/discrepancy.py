@@ -4,12 +4,13 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..core.checks import require_nonnegative
 from ..methods.projected import Projected
 from ..objective.problem import Problem
-from .base import Chooser, Context, Rule
+from .base import Aim, Chooser, Context, Rule
 from .search import LARGEST, SMALLEST, last_crossing
 
 
@@ -28,6 +29,10 @@ class MatchResidual(Chooser):
     def target(self) -> Tensor:
         return self.residual_norm
 
+    @property
+    def aim(self) -> Aim:
+        return Aim(self.residual_norm, torch.zeros_like(self.residual_norm))
+
     def choose(self, projected: Projected, samples: np.ndarray) -> Tensor:
         return discrepancy_lam(projected, self.residual_norm[samples])
 
@@ -41,7 +46,7 @@ class Discrepancy(Rule):
 
     noise_norm: float | Tensor
     tau: float = 1.01
-    suits_any_penalty = True
+    suits_any_penalty = has_aim = True
 
     def __post_init__(self) -> None:
         require_nonnegative(self.noise_norm, "noise_norm")

@@ -24,6 +24,10 @@ class Constant(Chooser):
         return self.lam.clone()
 
 
+class Estimated(Constant):
+    is_estimate = True
+
+
 @dataclass(frozen=True, eq=False)
 class Fixed(Rule):
     """A number, or one per sample."""

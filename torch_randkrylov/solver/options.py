@@ -5,8 +5,11 @@ import numbers
 from dataclasses import dataclass, fields
 from typing import Any
 
+import numpy as np
+
 from ..core.checks import as_count, require_flag
 from ..core.registry import require_choice
+from ..core.stops import DEFAULT_STEPS
 from ..engines.observer import Callback
 from ..krylov.orthogonalize import POLICIES
 from ..methods import is_randomized
@@ -14,6 +17,7 @@ from ..objective.penalties import PENALTIES
 from ..objective.penalties.base import Penalty, PenaltyChoice, operator_on_images_of
 from ..objective.problem import Problem
 from ..operators.adapters import is_host_matrix, move_to_data
+from ..preconditioners.given import is_matrix
 from ..rules import RULES
 from ..rules.base import Rule
 from ..rules.discrepancy import Discrepancy
@@ -21,12 +25,16 @@ from ..rules.fixed import Fixed
 from ..sketches.selection import SketchSource, sketch_sources
 
 
+def _is_flag(value: Any) -> bool:
+    return isinstance(value, bool | np.bool_)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Options:
     """The keywords that need no operator and no data to be checked."""
 
     method: str = "lsqr"
-    max_iter: int = 100
+    max_iter: int | None = None
     tol: float | None = None
     orthogonalize: str = "adaptive"
     exact: bool = True
@@ -41,12 +49,14 @@ class Options:
     keep_basis: bool = False
     max_memory: float | None = None
     check: bool = True
+    precondition: Any = None
 
     def __post_init__(self) -> None:
         is_randomized(self.method)
         require_choice(self.orthogonalize, "orthogonalize", POLICIES)
         require_choice(self.backward, "backward", ("unrolled", "implicit"))
-        as_count(self.max_iter, "max_iter")
+        as_count(self.step_limit, "max_iter")
+        self._check_precondition()
         self.sketches()
         for name in ("exact", "damped", "keep_basis", "check"):
             require_flag(getattr(self, name), name)
@@ -60,6 +70,24 @@ class Options:
             raise TypeError(f"callback must be callable, not {type(self.callback).__name__}")
         if self.stop is not None and not isinstance(self.stop, Discrepancy):
             raise TypeError(f"stop must be a Discrepancy, not {self.stop!r}")
+
+    def _check_precondition(self) -> None:
+        if isinstance(given := self.precondition, str):
+            require_choice(given, "precondition", ("auto", "off", "ramp"))
+        elif not (given is None or _is_flag(given) or callable(given) or is_matrix(given)):
+            raise TypeError(
+                f'precondition must be "auto", False, an operator or a function, not {given!r}'
+            )
+
+    @property
+    def step_limit(self) -> int:
+        return DEFAULT_STEPS if self.max_iter is None else self.max_iter
+
+    @property
+    def preconditioner(self) -> Any:
+        """``precondition``, with names for True and False."""
+        given = self.precondition
+        return ("auto" if given else "off") if _is_flag(given) else given
 
     @classmethod
     def among(cls, keywords: dict[str, Any]) -> "Options":

@@ -11,6 +11,8 @@ from ..gradients.sources import OperatorSources
 from ..objective.objective import Objective
 from ..objective.problem import Problem
 from ..operators.products import Products
+from ..preconditioners.base import Preconditioner
+from ..preconditioners.model import BlurModel
 from ..rules.base import Chooser, Rule
 from .options import Options
 
@@ -31,7 +33,6 @@ class Plan:
     request: Request
     # As the engine gets it, perhaps stacked or moved to the warm start.
     problem: Problem
-    products: Products
     chooser: Chooser
     limits: Limits
     # Of the request's rule.
@@ -45,13 +46,28 @@ class Plan:
 
 @dataclass(frozen=True, kw_only=True)
 class HybridPlan(Plan):
+    products: Products
     settings: HybridSettings
     policy: str
     # If this solve is to have a gradient of its own.
     sources: OperatorSources | None
+    # For the implicit gradient's solve alone.
+    preconditioner: Preconditioner | None
 
 
 @dataclass(frozen=True, kw_only=True)
-class MajorizingPlan(Plan):
+class PreconditionedPlan(Plan):
+    preconditioner: Preconditioner
+    # If this solve is to have a gradient: of ``differentiated``, which may be stacked.
+    sources: OperatorSources | None
+    differentiated: Problem
+
+
+@dataclass(frozen=True, kw_only=True)
+class PenaltyPlan(Plan):
+    """For the splitting engine if it has a ``blur``, and else for the majorizing one."""
+
+    products: Products
+    blur: BlurModel | None
     # The plain solve that gives the start, and after which ``chooser`` hands over.
-    pilot: HybridPlan | None
+    pilot: HybridPlan | PreconditionedPlan | None

@@ -1,4 +1,4 @@
-"""Decides how a solve will run. Every refusal, override and idle option is here."""
+"""Decides how a solve will run. Every refusal, override and idle option is decided from here."""
 
 import itertools
 from collections.abc import Iterable
@@ -13,7 +13,7 @@ from ..core.modules import tensors_of
 from ..core.warnings import OptionWarning
 from ..engines.driver import Limits
 from ..engines.hybrid import HybridSettings
-from ..engines.memory import Footprint, majorizing_size
+from ..engines.memory import Footprint, majorizing_size, preconditioned_size
 from ..engines.stacked import Stacking
 from ..gradients.limits import refuse_tangents
 from ..gradients.sources import wanted_sources
@@ -25,10 +25,12 @@ from ..objective.objective import Objective
 from ..objective.penalties.quadratic import identity
 from ..objective.problem import Problem
 from ..operators.products import Products
+from ..preconditioners.base import OnImages, Preconditioner
 from ..rules.base import Chooser, Context
 from ..rules.fixed import Fixed
 from .options import Options
-from .plan import HybridPlan, MajorizingPlan, Request
+from .plan import HybridPlan, PenaltyPlan, Plan, PreconditionedPlan, Request
+from .preconditioning import Preconditioning
 
 # With more dimensions than this per step, a Krylov space is far from filling its whole space.
 _DIMENSIONS_PER_STEP = 100
@@ -50,7 +52,7 @@ def refuse_conflicts(options: Options) -> None:
             f"method={options.method!r} is sketched at every step, so it cannot take "
             f"orthogonalize={options.orthogonalize!r}; use method={options.method[1:]!r}"
         )
-    if method_named(options.method).recurrence.has_one_basis and not policy.stores_bases:
+    if not method_named(options.method).needs_adjoint and not policy.stores_bases:
         raise ValueError(
             'GMRES has no short recurrence, so orthogonalize="none" does not apply; '
             'use "adaptive", "sketched" or "full"'
@@ -64,7 +66,7 @@ def refuse_conflicts(options: Options) -> None:
         raise ValueError('orthogonalize="none" has no bases to keep; leave keep_basis out')
 
 
-def plan_solve(request: Request) -> HybridPlan | MajorizingPlan:
+def plan_solve(request: Request) -> Plan:
     objective, rule, options = request.objective, request.rule, request.options
     refuse_conflicts(options)
     domain, codomain = objective.problem.operator.vector_spaces()
@@ -72,7 +74,7 @@ def plan_solve(request: Request) -> HybridPlan | MajorizingPlan:
         raise ValueError(
             f"{'damped=True' if options.damped else 'stop'} needs a fixed λ; pass a number as lam"
         )
-    if method_named(options.method).recurrence.has_one_basis:
+    if not method_named(options.method).needs_adjoint:
         if (domain.dimension, domain.length) != (codomain.dimension, codomain.length):
             raise ValueError(
                 f"GMRES needs a square operator, but this one maps {domain.shape} to "
@@ -86,8 +88,8 @@ def plan_solve(request: Request) -> HybridPlan | MajorizingPlan:
         raise ValueError("keep_basis does not apply to a sharded solve")
     objective.penalty.operator.require_device_of(objective.problem.b, "b")
     if objective.is_plain or (objective.is_quadratic and rule.is_fixed):
-        return _Planner(request).hybrid()
-    return _Planner(request).majorizing()
+        return _Planner(request).quadratic()
+    return _Planner(request).with_penalty()
 
 
 def _damps_by_stacking(options: Options) -> bool:
@@ -111,6 +113,36 @@ class _Planner:
         refuse_tangents(itertools.chain(inputs, *map(tensors_of, operators)))
         self.changes: list[str] = []
         self.idle: list[OptionWarning] = []
+        self.preconditioning = Preconditioning(request, self.given.detach())
+
+    def quadratic(self) -> HybridPlan | PreconditionedPlan:
+        with torch.no_grad():
+            found = self.preconditioning.for_quadratic()
+        return self.hybrid() if found is None else self.preconditioned(*found)
+
+    def preconditioned(
+        self, preconditioner: Preconditioner, chooser: Chooser
+    ) -> PreconditionedPlan:
+        objective, problem = self.objective, self.objective.problem
+        names = ["sketch", "sketch_size"] + ["orthogonalize"] * (
+            self.options.orthogonalize != "none"
+        )
+        self._idle_if_set(names, "a preconditioned solve builds no Krylov basis")
+        if self.request.start is not None and not isinstance(preconditioner, OnImages):
+            self.idle.append(_idle("x0", "a solve by this blur's transform needs no start"))
+        self._require_room(preconditioned_size(problem))
+        differentiated = problem
+        if not objective.is_plain and torch.is_grad_enabled():
+            differentiated = problem.stacked(objective.penalty.operator, self.given)
+        sources = wanted_sources(differentiated, self.given)
+        if sources is not None and self.options.backward == "unrolled":
+            self.changes.append("a preconditioned solve has the implicit gradient of its minimizer")
+        return PreconditionedPlan(
+            **self._common(problem, chooser, None),
+            preconditioner=preconditioner,
+            sources=sources,
+            differentiated=problem if sources is None else differentiated,
+        )
 
     def hybrid(self) -> HybridPlan:
         options, problem, rule = self.options, self.objective.problem, self.rule
@@ -133,21 +165,29 @@ class _Planner:
         process = self._process(method, products, policy)
         footprint = Footprint.of(products, problem.b, stacking.data_length if stacking else 0)
         is_unrolled = sources is not None and twin is None and options.backward == "unrolled"
+        is_implicit = sources is not None and not is_unrolled and not method.has_own_objective
         cap = self._cap(process, footprint, chooser, is_unrolled)
         if cap and process.policy.stores_bases:
             policy, process = "none", replace(process, policy=POLICIES["none"])
         if not process.policy.may_sketch:
             self._idle_if_set(("sketch", "sketch_size", "exact"), "this solve draws no sketch")
         return HybridPlan(
-            **self._common(problem, products, chooser, twin),
+            **self._common(problem, chooser, twin),
+            products=products,
             settings=HybridSettings(
-                method=method, process=process, cap=cap, stacking=stacking, start=start
+                method=method,
+                process=process,
+                cap=cap,
+                stacking=stacking,
+                start=start,
+                seeks_minimizer=self.preconditioning.seeks_minimizer,
             ),
+            preconditioner=self.preconditioning.for_backward() if is_implicit else None,
             policy=policy,
             sources=None if twin else sources,
         )
 
-    def majorizing(self) -> MajorizingPlan:
+    def with_penalty(self) -> PenaltyPlan:
         objective, options, problem = self.objective, self.options, self.objective.problem
         if not self.rule.suits_any_penalty:
             raise ValueError(
@@ -168,26 +208,26 @@ class _Planner:
             products = problem.products()
             L = objective.products_of_penalty
             self._require_room(majorizing_size(products, L, problem.b, self.rule.is_fixed))
+            blur = self.preconditioning.for_splitting()
             pilot = self._pilot() if self.rule.needs_pilot else None
             given = self.given.detach().clone()
             context = Context(problem, products, method_named("lsqr"), options.seed, given)
             chooser = pilot.chooser if pilot else self.rule.chooser(context)
-        return MajorizingPlan(**self._common(problem, products, chooser, twin), pilot=pilot)
+        return PenaltyPlan(
+            **self._common(problem, chooser, twin), products=products, blur=blur, pilot=pilot
+        )
 
-    def _common(
-        self, problem: Problem, products: Products, chooser: Chooser, twin: Request | None
-    ) -> dict[str, Any]:
+    def _common(self, problem: Problem, chooser: Chooser, twin: Request | None) -> dict[str, Any]:
         stop = self.options.stop
         residual = None if stop is None else stop.given(self.objective.problem).detach()
         return {
             "request": self.request,
             "problem": problem,
-            "products": products,
             "chooser": chooser,
             "limits": Limits(self.options.tol, residual),
             "given": self.given,
             "changes": tuple(self.changes),
-            "idle": tuple(self.idle),
+            "idle": (*self.idle, *self.preconditioning.complaints()),
             "twin": twin,
         }
 
@@ -209,7 +249,7 @@ class _Planner:
             return self.request.start
         if not self.rule.is_fixed:
             why = "the rule reads λ off the Krylov space of the data; pass λ as a number"
-        elif method.recurrence.has_one_basis:
+        elif not method.needs_adjoint:
             why = "with λ > 0 a warm start needs the adjoint, which GMRES does not use"
         elif method.has_own_objective and self.objective.is_plain:
             why = "hybrid LSMR starts at the prior; with damped=True it takes a warm start"
@@ -249,13 +289,21 @@ class _Planner:
         self.changes.append("the gradient comes from a second solve, at the chosen λ")
         return self.request
 
-    def _pilot(self) -> HybridPlan:
+    def _pilot(self) -> HybridPlan | PreconditionedPlan:
         problem, options = self.objective.problem, self.options
         options = replace(
-            options, method="lsqr", orthogonalize=_policy_of(options), tol=None, exact=True
+            options,
+            method="lsqr",
+            orthogonalize=_policy_of(options),
+            # Steps that are fixed stay so, although the pilot has its own tolerance.
+            max_iter=options.max_iter
+            if self.preconditioning.seeks_minimizer
+            else options.step_limit,
+            tol=None,
+            exact=True,
         )
         plain = Objective(problem, identity(problem.operator))
-        return _Planner(Request(plain, self.rule, options)).hybrid()
+        return _Planner(Request(plain, self.rule, options)).quadratic()
 
     def _policy(self, method: Method, products: Products) -> str:
         options = self.options
@@ -263,9 +311,10 @@ class _Planner:
         if (
             options.backward == "implicit"
             and self.rule.is_fixed
-            and dimension > _DIMENSIONS_PER_STEP * options.max_iter
+            and dimension > _DIMENSIONS_PER_STEP * options.step_limit
             and _policy_of(options) == Options.orthogonalize
-            and not (method.recurrence.has_one_basis or options.keep_basis)
+            and method.needs_adjoint
+            and not options.keep_basis
         ):
             self.changes.append(
                 "the implicit gradient at a given λ needs no basis, so none is kept"
@@ -274,7 +323,7 @@ class _Planner:
         return _policy_of(options)
 
     def _process(self, method: Method, products: Products, policy: str) -> ProcessSettings:
-        sketches, steps = self.options.sketches(), self.options.max_iter
+        sketches, steps = self.options.sketches(), self.options.step_limit
         for source, space in zip(sketches, (products.codomain, products.domain), strict=True):
             source.check_length(space)
             # An orthogonal basis cannot outgrow its space.

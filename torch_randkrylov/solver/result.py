@@ -72,8 +72,9 @@ class Report:
     """What ran.
 
     Attributes:
-        engine: ``"hybrid"``; ``"stacked"``, which is that on [A; λL]; or ``"majorizing"``, which
-            has no method, policy or stages.
+        engine: ``"hybrid"``, or ``"stacked"``, which is that on [A; λL]. ``"preconditioned"``,
+            ``"splitting"`` and ``"majorizing"`` have no method, policy or stages.
+        preconditioner: ``"cosine"``, ``"fourier"``, ``"ramp"``, ``"given"`` or None.
         orthogonalize: the policy that ran, which ``changes`` may have made another than was asked.
         exact: False if the norms were taken through the sketches.
         stages: each way to orthogonalize that ran, with its ``name``, the ``steps`` of it that
@@ -84,6 +85,7 @@ class Report:
     """
 
     engine: str
+    preconditioner: str | None = None
     method: str | None = None
     orthogonalize: str | None = None
     exact: bool = True

@@ -6,16 +6,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..core.stops import StopReason
 from ..core.tensors import inner
 from ..engines.driver import Outcome, drive
 from ..engines.hybrid import HybridEngine
 from ..engines.majorizing import MajorizingEngine
 from ..engines.observer import Observer
+from ..engines.preconditioned import engine_for
+from ..engines.solution import Solution
+from ..engines.splitting.engine import SplittingEngine
 from ..gradients.attach import attach_gradient, warn_in_backward_unless_close, with_gradient_of
-from ..rules.base import Pilot
-from ..rules.fixed import Fixed
+from ..gradients.implicit import Shortcut
+from ..methods.lsqr import LSQR
+from ..rules.base import Chooser, Pilot
+from ..rules.fixed import Estimated, Fixed
 from .factorization import KeptBases
-from .plan import HybridPlan, MajorizingPlan
+from .plan import HybridPlan, PenaltyPlan, Plan, PreconditionedPlan
 from .planner import plan_solve
 from .result import Report
 
@@ -36,12 +42,15 @@ class Finished:
     kept: KeptBases | None = None
 
 
-def carry_out(plan: HybridPlan | MajorizingPlan, observer: Observer | None = None) -> Finished:
+def carry_out(plan: Plan, observer: Observer | None = None) -> Finished:
     observer = observer or Observer(plan.problem)
     if isinstance(plan, HybridPlan):
         finished, twin = _hybrid(plan, observer), plan.twin
+    elif isinstance(plan, PreconditionedPlan):
+        finished, twin = _preconditioned(plan, observer), None
     else:
-        finished, shape = _majorizing(plan, observer), plan.problem.layout.batch
+        assert isinstance(plan, PenaltyPlan)
+        finished, shape = _with_penalty(plan, observer), plan.problem.layout.batch
         twin = plan.twin and replace(
             plan.twin, rule=Fixed(_chosen_lam(plan, finished.lam).view(shape))
         )
@@ -50,7 +59,7 @@ def carry_out(plan: HybridPlan | MajorizingPlan, observer: Observer | None = Non
     # The answer must not depend on whether a gradient is wanted, so only that is taken over.
     second = carry_out(plan_solve(twin))
     x = with_gradient_of(finished.x, second.x)
-    if isinstance(plan, MajorizingPlan):
+    if isinstance(plan, PenaltyPlan):
         warn_in_backward_unless_close(finished.x, second.x, len(plan.problem.b))
     return replace(finished, x=x, lam=with_gradient_of(finished.lam, second.lam))
 
@@ -88,42 +97,116 @@ def _hybrid(plan: HybridPlan, observer: Observer) -> Finished:
     if plan.sources and solution:
         # On a stacked operator, λ gets its gradient as a part of that.
         given = plan.given if settings.stacking is None else torch.zeros_like(lam)
+        own_lam = lam if settings.stacking is None else settings.stacking.lam
+        is_served = bool(own_lam.all())
         x, lam = attach_gradient(
             solution,
             problem,
             given,
             plan.sources,
-            max_iter=options.max_iter,
+            max_iter=options.step_limit,
             tol=options.tol,
             check_convergence=not is_unrolled,
+            shortcut=Shortcut(plan.preconditioner, own_lam)
+            if plan.preconditioner and is_served
+            else None,
         )
     lam = lam if settings.stacking is None else plan.given
     return Finished(outcome, problem.layout.image(x), lam, report, sketched_steps, kept)
 
 
 @torch.no_grad()
-def _majorizing(plan: MajorizingPlan, observer: Observer) -> Finished:
-    request, chooser, pilot_report = plan.request, plan.chooser, None
-    start = request.start
-    if plan.pilot is not None:
-        pilot, first, pilot_report = _driven(plan.pilot, Observer(plan.problem))
-        chooser = chooser.after_pilot(
-            Pilot(first.x, first.steps, pilot.image_at), request.objective
+def _driven_preconditioned(
+    plan: PreconditionedPlan, observer: Observer
+) -> tuple[PreconditionedPlan, Outcome, Report]:
+    """The plan comes back with another chooser if the rule has thought better of its λ."""
+    request = plan.request
+
+    def hybrid() -> tuple[Chooser, np.ndarray]:
+        second = plan_solve(
+            replace(request, options=replace(request.options, precondition=False), start=None)
         )
-        start = first.x if start is None else start
-        del pilot, first
-    steps = request.options.max_iter
-    engine = MajorizingEngine(request.objective, plan.products, chooser, steps, start)
-    del start
-    if request.start is not None:
-        engine.resume_smoothing()
+        assert isinstance(second, HybridPlan)
+        return second.chooser, _driven(second, Observer(plan.problem))[1].steps
+
+    common = request.options.step_limit, request.start
+    engine = engine_for(plan.preconditioner, plan.chooser, *common)
     outcome = drive(engine, plan.limits, observer)
+    is_wanted = not (outcome.reasons == StopReason.CALLBACK).any()
+    if is_wanted and (revised := plan.chooser.revised(engine.settled_misfit, hybrid)):
+        why = "the data does not obey the boundary, so a second solve took λ from a Krylov space"
+        plan = replace(plan, chooser=revised, changes=(*plan.changes, why))
+        del engine, outcome
+        observer.forget()
+        outcome = drive(engine_for(plan.preconditioner, revised, *common), plan.limits, observer)
+    name = plan.preconditioner.name
+    return plan, outcome, Report(engine="preconditioned", preconditioner=name, changes=plan.changes)
+
+
+def _preconditioned(plan: PreconditionedPlan, observer: Observer) -> Finished:
+    plan, outcome, report = _driven_preconditioned(plan, observer)
+    options, preconditioner = plan.request.options, plan.preconditioner
+    x, lam, is_stacked = outcome.x, outcome.lam, plan.differentiated is not plan.problem
+    if plan.sources:
+        was_cut_short = outcome.reasons != StopReason.CONVERGED
+        with torch.no_grad():
+            products = plan.differentiated.products()
+        own = torch.zeros_like(lam) if is_stacked else lam
+        x, own = attach_gradient(
+            Solution(x, own, LSQR(), products, was_cut_short, is_stacked, None, None, []),
+            plan.differentiated,
+            own if is_stacked else plan.given,
+            plan.sources,
+            max_iter=options.step_limit,
+            tol=options.tol,
+            check_convergence=not preconditioner.is_exact
+            and bool(options.tol or was_cut_short.any()),
+            shortcut=Shortcut(preconditioner, lam),
+        )
+        lam = plan.given if is_stacked else own
+    return Finished(
+        outcome, plan.problem.layout.image(x), lam, report, np.zeros_like(outcome.steps)
+    )
+
+
+def _pilot(plan: HybridPlan | PreconditionedPlan) -> tuple[Chooser, Pilot, Report]:
+    unwatched = Observer(plan.problem)
+    if isinstance(plan, HybridPlan):
+        engine, first, report = _driven(plan, unwatched)
+        return plan.chooser, Pilot(first.x, first.steps, engine.image_at), report
+    done, first, report = _driven_preconditioned(plan, unwatched)
+
+    def image_at(lam: Tensor) -> Tensor:
+        return _driven_preconditioned(replace(done, chooser=Estimated(lam)), unwatched)[1].x
+
+    return done.chooser, Pilot(first.x, first.steps, image_at), report
+
+
+@torch.no_grad()
+def _with_penalty(plan: PenaltyPlan, observer: Observer) -> Finished:
+    request, chooser, start, pilot_report = plan.request, plan.chooser, plan.request.start, None
+    if plan.pilot is not None:
+        chooser, pilot, pilot_report = _pilot(plan.pilot)
+        chooser = chooser.after_pilot(pilot, request.objective)
+        start = pilot.x if start is None else start
+        del pilot
+    common = plan.products, chooser, request.options.step_limit, start
     report = Report(engine="majorizing", changes=plan.changes, pilot=pilot_report)
+    engine: MajorizingEngine | SplittingEngine
+    if plan.blur is not None:
+        engine = SplittingEngine(request.objective, plan.blur, *common)
+        report = replace(report, engine="splitting", preconditioner=engine.grid.transform.name)
+    else:
+        engine = MajorizingEngine(request.objective, *common)
+        if request.start is not None:
+            engine.resume_smoothing()
+    del start, common
+    outcome = drive(engine, plan.limits, observer)
     x = plan.problem.layout.image(outcome.x)
     return Finished(outcome, x, outcome.lam, report, np.zeros_like(outcome.steps))
 
 
-def _chosen_lam(plan: MajorizingPlan, found: Tensor) -> Tensor:
+def _chosen_lam(plan: PenaltyPlan, found: Tensor) -> Tensor:
     """After a Newton step on ‖Ax − b‖ = target, λ has its dependence on the inputs."""
     if plan.chooser.target is None:
         return found

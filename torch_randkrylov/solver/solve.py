@@ -27,7 +27,7 @@ def solve(
     b: Any,
     method: str = "lsqr",
     lam: Any = "auto",
-    max_iter: int = 100,
+    max_iter: int | None = None,
     tol: float | None = None,
     prior: Any = None,
     orthogonalize: str = "adaptive",
@@ -48,6 +48,7 @@ def solve(
     max_memory: float | None = None,
     x0: Any = None,
     check: bool = True,
+    precondition: Any = None,
 ) -> Result:
     """Minimize ‖Ax − b‖² + λ²‖x − prior‖² in a Krylov space.
 
@@ -62,7 +63,7 @@ def solve(
             ``"rlsqr"``, ``"rlsmr"``, ``"rcgls"`` and ``"rgmres"`` are the same, always sketched.
         lam: a number, one per sample, ``"auto"``, ``"gcv"``, ``"wgcv"``, ``Auto``,
             ``Discrepancy``, ``WeightedGCV`` or ``Optimal``.
-        max_iter: the most steps to take.
+        max_iter: the most steps to take. None allows 100, and asks for the minimizer.
         tol: stop when x changes by less than this, relatively, over a block of steps. None
             suits the rule and the dtype; 0 runs ``max_iter`` steps.
         prior: an image, one per sample, or a number.
@@ -85,6 +86,9 @@ def solve(
         max_memory: bytes that the bases may take; beyond that the solve restarts.
         x0: an image to start from, at a given λ or with a penalty. The objective stays as it is.
         check: test an operator that is not built in, as ``check_operator`` does, the first time.
+        precondition: ``"auto"`` for the operator's own, False for none, or about (AᴴA + λ²I)⁻¹ as
+            an operator, ``f(images)`` or ``f(images, lam)``. None is ``"auto"`` unless the call
+            fixes its steps: by ``max_iter``, ``tol=0``, ``lam=0`` or an option of the Krylov space.
 
     An option that has no effect on the solve gives an ``OptionWarning``.
 
@@ -96,13 +100,13 @@ def solve(
     options, rule = Options.among(locals()), as_rule(lam)
     b, weights = without_masks(b, weights)
     with full_precision(b.device):
-        has_adjoint = not method_named(method).recurrence.has_one_basis
+        has_adjoint = method_named(method).needs_adjoint
         problem = prepare_problem(A, b, prior, weights, has_adjoint=has_adjoint, check=check)
         objective = Objective(problem, as_penalty(penalty, problem), bool(nonnegative))
         start = None if x0 is None else problem.image_rows(x0, "x0")
         plan = plan_solve(Request(objective, rule, options, start))
         x_true = rule.known_truth() if x_true is None else x_true
-        observer = Observer(plan.problem, x_true, callback, max_iter)
+        observer = Observer(plan.problem, x_true, callback, options.step_limit)
         for operator in (problem.operator, objective.penalty.operator) if check else ():
             problem.vouch_for(operator, has_adjoint)
         for warning in plan.idle:

@@ -13,6 +13,8 @@ from torch import Tensor
 from ..core.tensors import Shape
 from ..operators.boundaries import window
 
+_VALUES_AT_ONCE = 1 << 19
+
 
 def _hann(size: int) -> np.ndarray:
     return np.sin(np.pi * (np.arange(size) + 0.5) / size) ** 2
@@ -51,13 +53,15 @@ class Tiling:
         return 0.27 * max(0.7 * tiles, 1)
 
     def modes(self, images: Tensor) -> Iterator[Tensor]:
-        """Rows of tiles as ``(images, tiles, modes)``; white noise has its variance as power."""
+        """Groups of tiles as ``(images, tiles, modes)``; white noise has its variance as power."""
         dims = tuple(range(-len(self.shape), 0))
         taper = functools.reduce(np.multiply.outer, map(_hann, self.shape))
         weights = torch.from_numpy(taper / np.sqrt(np.sum(taper**2))).to(images)
-        for corner in itertools.product(*self.starts[:-1]):
-            strip = images[window((*corner, 0), (*self.shape[:-1], images.shape[-1]))]
-            tiles = torch.stack([strip[..., a : a + self.shape[-1]] for a in self.starts[-1]], 1)
+        corners = list(itertools.product(*self.starts))
+        at_once = max(_VALUES_AT_ONCE // (len(images) * weights.numel()), 1)
+        for first in range(0, len(corners), at_once):
+            parts = [images[window(each, self.shape)] for each in corners[first : first + at_once]]
+            tiles = torch.stack(parts, 1)
             level = tiles.mul_(weights).sum(dims, keepdim=True) / weights.sum()
             modes = torch.fft.rfftn(tiles.addcmul_(level, weights, value=-1), dim=dims)
             yield modes.reshape(len(images), -1, len(self.radii))

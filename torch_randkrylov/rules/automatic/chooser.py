@@ -1,7 +1,6 @@
 """The automatic rule, bound to one solve."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -10,38 +9,17 @@ from torch import Tensor
 from ...krylov.process import KrylovProcess
 from ...methods.projected import Projected
 from ...objective.objective import Objective
-from ..base import Chooser, Pilot
+from ...preconditioners.model import BlurModel
+from ..base import Aim, Chooser, Pilot
 from ..cross_validation import gcv_lam
 from ..discrepancy import discrepancy_lam
+from ..fixed import Estimated
+from .border import RESOLVED_LAM, may_ring, misfits_at_border
 from .data import Sample
-from .equivalent import least_lam
-from .finding import Finding
-from .noise_model import Estimate, NoiseModel
-from .quadrature import KnownSpectrum, Measure, NoiseProbe, measures_of
-
-# The two cruder estimates overrule the sharp one only if both exceed it by this factor.
-_OVERRULE = 1.2
-# The image's spectrum takes over from the white-noise fit as its λ grows through these multiples.
-_HANDOVER = np.log([1.15, 1.5])
-# The quietest stretch may be quieter than the rest, as one coil is, so it has only so much say.
-_GREATEST_DISCOUNT = 0.7
-
-
-def _white_estimate(projected: Projected, row: int, data: Measure, white: Measure) -> Estimate:
-    """λ from a fitted noise model, cross-checked against a second fit and against GCV."""
-    if data.values[0] == 0 or white.values[0] == 0:
-        return Estimate(0.0, 0.0)
-    model = NoiseModel(data, white)
-    estimate, crude = model.mixture(), model.power_law()
-    if crude.lam > _OVERRULE * estimate.lam:
-        own = slice(row, row + 1)
-        plain = Projected(projected.M[own], None, projected.data[own], projected.eps)
-        floor = min(crude.lam, gcv_lam(plain).tolist()[0]) / _OVERRULE
-        if floor > estimate.lam:
-            # The noise estimate moves as far towards the crude one as λ does.
-            part = np.log(floor / estimate.lam) / np.log(crude.lam / estimate.lam)
-            estimate = Estimate(floor, estimate.noise_share ** (1 - part) * crude.noise_share**part)
-    return Estimate(estimate.lam * model.confidence(estimate.lam), estimate.noise_share)
+from .equivalent import above_the_noise, least_lam
+from .finding import Finding, find
+from .probes import NoiseProbe
+from .quadrature import KnownSpectrum, Measure, measures_of
 
 
 class _AfterPilot(Chooser):
@@ -50,6 +28,10 @@ class _AfterPilot(Chooser):
     def __init__(self, found: Finding, least: Tensor) -> None:
         self.found, self.least = found, least
 
+    @property
+    def aim(self) -> Aim:
+        return Aim(self.found.residual, self.least)
+
     def choose(self, projected: Projected, samples: np.ndarray) -> Tensor:
         return discrepancy_lam(projected, self.found.residual[samples]).maximum(self.least[samples])
 
@@ -57,8 +39,43 @@ class _AfterPilot(Chooser):
         return self.found.noise_level
 
 
+class Found(Estimated):
+    """A finding that came before any step."""
+
+    def __init__(self, found: Finding, blur: BlurModel) -> None:
+        super().__init__(found.lam)
+        self.found, self.blur = found, blur
+
+    def revised(
+        self, misfit: Callable[[], Tensor], hybrid: Callable[[], tuple[Chooser, np.ndarray]]
+    ) -> Chooser | None:
+        if not (rings := may_ring(self.blur, self.lam)).any():
+            return None
+        if not (rings := rings & misfits_at_border(self.blur, misfit())).any():
+            return None
+        chooser, steps = hybrid()
+        assert isinstance(chooser, Automatic)
+        wary = chooser.finding(steps)
+        wary = wary._replace(lam=wary.lam.maximum(RESOLVED_LAM * self.blur.gain).maximum(self.lam))
+        pairs = zip(wary, self.found, strict=True)
+        return Found(
+            Finding(*(torch.where(torch.from_numpy(rings), *each) for each in pairs)), self.blur
+        )
+
+    def noise_level(self, steps: np.ndarray) -> Tensor:
+        return self.found.noise_level
+
+    def after_pilot(self, pilot: Pilot, objective: Objective) -> Chooser:
+        least = least_lam(self.found, pilot, objective)
+        if objective.penalty.favours_points:
+            least = least.maximum(
+                above_the_noise(self.found, pilot, self.blur.norm, objective.penalty.p)
+            )
+        return _AfterPilot(self.found, least)
+
+
 class Automatic(Chooser):
-    """λ for white noise, raised for the operator's error and for noise that is correlated."""
+    """Reads both measures off Krylov spaces, anew at each step."""
 
     def __init__(
         self, white: NoiseProbe | KnownSpectrum, operator_error: float, samples: Sequence[Sample]
@@ -66,6 +83,9 @@ class Automatic(Chooser):
         self.white, self.probe_rows = white, white.rows
         self.operator_error, self.samples = operator_error, samples
         self._found: dict[tuple[int, int], Finding] = {}
+
+    def companion(self, process: KrylovProcess, steps: int) -> KrylovProcess | None:
+        return self.white.companion(process, steps)
 
     def observe(self, process: KrylovProcess) -> None:
         self.white.follow(process)
@@ -93,25 +113,14 @@ class Automatic(Chooser):
     def _find(
         self, projected: Projected, row: int, sample: Sample, data: Measure, white: Measure
     ) -> Finding:
-        lam, noise_share = _white_estimate(projected, row, data, white)
-        norm = abs(projected.data.numpy()[row, 0]) * math.sqrt(noise_share)
-        level = norm / math.sqrt(sample.measured)
-        if level > sample.quietest:
-            discount = max(sample.quietest / level, _GREATEST_DISCOUNT)
-            lam, norm, level = discount * lam, discount * norm, discount * level
-        # A better penalty was measured to absorb about the square of the plain fit's share.
-        absorbed = white.shares @ (white.values**2 / (white.values**2 + lam**2 + 1e-300))
-        residual = norm * math.sqrt(max(1 - absorbed**2, 0))
-        # An error in A acts as noise with the image's own spectrum, which adds to λ² everywhere.
-        operator_lam = self.operator_error * max(data.values[0], white.values[0])
-        wary = math.hypot(lam, operator_lam)
-        if (spectrum := sample.spectrum) is not None:
-            part = np.interp(math.log(spectrum.lam / (lam + 1e-100)), _HANDOVER, (0, 1))
-            lam = lam ** (1 - part) * spectrum.lam**part
-            # Until the steps have resolved the noise, the white fit counts signal in.
-            level = spectrum.level if part else min(level, spectrum.level)
-        # The spectrum's noise already holds what shows of the operator's error, so they do not add.
-        return Finding(max(lam, wary), operator_lam, level, residual)
+        def gcv() -> float:
+            own = slice(row, row + 1)
+            return gcv_lam(
+                Projected(projected.M[own], None, projected.data[own], projected.eps)
+            ).tolist()[0]
+
+        norm = abs(projected.data.numpy()[row, 0])
+        return find(data, white, norm, gcv, sample, self.operator_error)
 
     def close(self) -> None:
         self.white.close()

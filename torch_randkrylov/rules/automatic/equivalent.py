@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from ...core.spaces import scale_of
+from ...core.spaces import Space, scale_of
 from ...core.tensors import nonzero
 from ...objective.objective import Objective
 from ...operators.differences import Gradient
@@ -23,6 +23,9 @@ _NUDGE = 1.2
 _IDENTITY, _SMOOTHING, _SPARING_EDGES = 0.8, 1.6, 2.2
 # Bright features that are this sharp, beside the finest detail, are points.
 _POINT_LIKE = (0.6, 0.72)
+# A point is kept if it is half this many times the noise in its own fit. Points can hide the noise
+# from the spectrum altogether, so that counts as at least a share of the image's own size.
+_STANDS_OUT, _FAINTEST_NOISE = 4, 0.02
 
 
 def _unit(images: Tensor) -> Tensor:
@@ -61,3 +64,14 @@ def least_lam(plain: Finding, pilot: Pilot, objective: Objective) -> Tensor:
         _IDENTITY if penalty.is_plain else _SMOOTHING if penalty.is_quadratic else _SPARING_EDGES
     )
     return torch.where(gain > 0, factor * lam * typical ** (1 - penalty.p / 2) / gain, 0)
+
+
+def above_the_noise(plain: Finding, pilot: Pilot, psf_norm: Tensor, p: float) -> Tensor:
+    """The λ at which a point must stand out of the noise to be kept.
+
+    The plain fit absorbs nearly all noise around points, so its residual would let λ fall to 0.
+    """
+    x = pilot.x
+    size = Space(x.shape[1:]).safe_norm(x).cpu().double() / math.sqrt(x.shape[1])
+    noise = (plain.noise_level / nonzero(psf_norm)).maximum(_FAINTEST_NOISE * size)
+    return psf_norm * (_STANDS_OUT * noise) ** (1 - p / 2)

@@ -6,11 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...core.random import generator_for, random_signs
-from ...krylov.orthogonalize.adaptive import Watched
-from ...krylov.orthogonalize.short import ShortRecurrence
-from ...krylov.process import KrylovProcess, ProcessSettings
-from ...operators.products import Products
+from ...krylov.process import KrylovProcess
 
 # Far more than the steps of a solve can resolve.
 _BINS = 1024
@@ -30,51 +26,8 @@ def measures_of(M: Tensor) -> list[Measure]:
     return [Measure(np.append(s, 0), w) for s, w in zip(singular.numpy(), shares, strict=True)]
 
 
-class NoiseProbe:
-    """The measure of white noise, from a second Krylov process that starts on random signs.
-
-    It keeps its bases if the solve does: lost orthogonality would let rounding move λ. One row
-    of ``support`` serves all samples.
-    """
-
-    def __init__(self, products: Products, like: Tensor, support: Tensor | None, seed: int) -> None:
-        space = products.codomain
-        # Drawn whole, so that the probe does not depend on how the data is sharded.
-        signs = random_signs((1, space.dimension), generator_for(seed))
-        signs = signs[:, space.offset : space.offset + space.length].to(like)
-        if support is not None:
-            signs = signs * support
-        self.start = signs if products.shared else signs.expand(len(like), -1)
-        self.rows = len(self.start)
-        self.process: KrylovProcess | None = None
-
-    def follow(self, solve: KrylovProcess) -> None:
-        if self.process is None:
-            stores_bases = solve.settings.policy.stores_bases
-            settings = ProcessSettings(
-                max_steps=solve.settings.max_steps,
-                recurrence=solve.settings.recurrence,
-                policy=Watched if stores_bases else ShortRecurrence,
-                stores_image_basis=stores_bases,
-            )
-            self.process = KrylovProcess(solve.products, self.start, settings)
-        self.process.advance(solve.steps)
-        self.M, self.ends = self.process.factors().M, self.process.stops.ends
-
-    def measures(self, steps: int, samples: np.ndarray) -> list[Measure]:
-        rows = samples if len(self.M) > 1 else np.zeros_like(samples)
-        found = {}
-        for row in set(rows):
-            k = min(steps, self.ends[row])
-            (found[row],) = measures_of(self.M[row : row + 1, : k + 1, :k])
-        return [found[row] for row in rows]
-
-    def close(self) -> None:
-        self.process, self.start = None, self.start.new_empty(0)
-
-
 class KnownSpectrum:
-    """The same measure without operator products, from a sample of the singular values."""
+    """White noise's measure without operator products, from a sample of the singular values."""
 
     rows = 0
 
@@ -89,6 +42,9 @@ class KnownSpectrum:
         self.u, self.v = np.sqrt(counts[occupied] / values.size), np.zeros(len(occupied))
         self.alphas: list[float] = []
         self.betas = [0.0]
+
+    def companion(self, solve: KrylovProcess, steps: int) -> None:
+        return None
 
     def follow(self, solve: KrylovProcess) -> None:
         steps = solve.steps

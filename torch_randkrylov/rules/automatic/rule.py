@@ -3,10 +3,14 @@
 import numbers
 from dataclasses import dataclass
 
+from ...objective.problem import Problem
+from ...preconditioners.model import BlurModel
 from ..base import Chooser, Context, Rule
-from .chooser import Automatic
+from .chooser import Automatic, Found
 from .data import samples_of, support_of
-from .quadrature import KnownSpectrum, NoiseProbe
+from .from_spectrum import findings, shows_spectrum
+from .probes import NoiseProbe
+from .quadrature import KnownSpectrum
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,13 +22,20 @@ class Auto(Rule):
     """
 
     operator_error: float = 0.0
-    suits_any_penalty = needs_pilot = True
+    suits_any_penalty = needs_pilot = has_aim = True
 
     def __post_init__(self) -> None:
         if not (isinstance(self.operator_error, numbers.Real) and 0 <= self.operator_error < 1):
             raise ValueError(
                 f"operator_error must be a share of ‖A‖ in [0, 1), not {self.operator_error!r}"
             )
+
+    def chooser_for_blur(self, problem: Problem, blur: BlurModel) -> Chooser | None:
+        return (
+            Found(findings(problem, blur, self.operator_error), blur)
+            if shows_spectrum(blur)
+            else None
+        )
 
     def chooser(self, context: Context) -> Chooser:
         problem, products = context.problem, context.products

@@ -5,6 +5,7 @@ the PSF passes nothing, it then looks far weaker than it is where λ has to hold
 power = |H|² · scene + noise is fitted to the periodogram, with both parts smooth in frequency.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...core.spaces import scale_of
 from ...operators.psf import covariance
 from ...spectra import models
 from ...spectra.blocks import BLOCK, block_statistics
@@ -49,22 +51,43 @@ class Noise(NamedTuple):
     level: float
 
 
+class _Modes(NamedTuple):
+    """The usable ones of a tiling; ``key`` tells their ring and direction."""
+
+    key: np.ndarray
+    radii: np.ndarray
+    features: tuple[np.ndarray, np.ndarray]
+
+
+@functools.lru_cache(2)
+def _tiling_of(shape: tuple[int, ...]) -> Tiling:
+    return Tiling(shape, _TILE[len(shape)], _MOST_TILES[len(shape)])
+
+
+@functools.lru_cache(2)
+def _modes_of(tiling: Tiling) -> _Modes:
+    frequencies, radii = tiling.frequencies[:, tiling.is_usable], tiling.radii[tiling.is_usable]
+    *depth, y, x = frequencies
+    key = (np.sqrt(radii) * _RINGS * 0.84).astype(int)
+    key = key * _SECTORS + np.rint(np.arctan2(y, x) / np.pi * _SECTORS).astype(int) % _SECTORS
+    for z in depth:
+        key = key * (_TILTS + 1) + (np.abs(z) / radii * _TILTS).astype(int)
+    return _Modes(
+        key, radii, (models.scene_features(frequencies), models.noise_features(frequencies))
+    )
+
+
 class _Bins:
     """Modes of about one frequency, direction and gain, whose powers can be averaged."""
 
     def __init__(self, tiling: Tiling, gain: np.ndarray) -> None:
-        self.usable = tiling.is_usable
-        self.frequencies, radii = tiling.frequencies[:, self.usable], tiling.radii[self.usable]
-        *depth, y, x = self.frequencies
-        key = (np.sqrt(radii) * _RINGS * 0.84).astype(int)
-        key = key * _SECTORS + np.rint(np.arctan2(y, x) / np.pi * _SECTORS).astype(int) % _SECTORS
-        for z in depth:
-            key = key * (_TILTS + 1) + (np.abs(z) / radii * _TILTS).astype(int)
+        self.usable, modes = tiling.is_usable, _modes_of(tiling)
         levels = -np.log(gain[self.usable].clip(math.exp(1 - _GAIN_LEVELS), 1))
-        _, self.index, self.counts = np.unique(
-            key * _GAIN_LEVELS + levels.astype(int), return_inverse=True, return_counts=True
-        )
-        self.gain, self.radii = self.mean(np.stack([gain[self.usable], radii]))
+        key = modes.key * _GAIN_LEVELS + levels.astype(int)
+        counts = np.bincount(key)
+        self.index, self.counts = (np.cumsum(counts > 0) - 1)[key], counts[counts > 0]
+        self.gain, self.radii = self.mean(np.stack([gain[self.usable], modes.radii]))
+        self.scene_features, self.noise_features = map(self.mean, modes.features)
 
     def mean(self, rows: np.ndarray) -> np.ndarray:
         return np.stack([np.bincount(self.index, row) for row in rows]) / self.counts
@@ -72,17 +95,18 @@ class _Bins:
 
 def _powers(tiling: Tiling, channels: Tensor, misfits: Tensor) -> tuple[np.ndarray, int]:
     """The mean |b|², Re(b d̄) and |d|² at each mode, and the number of tiles without a gap."""
-    sums, count = channels.new_zeros(3, len(tiling.radii), 2), channels.new_zeros(())
-    others = tiling.modes(misfits)
-    for row in tiling.modes(channels):
-        b = torch.view_as_real(row).flatten(0, 1)
-        count += b[:, 0, 0].isfinite().sum()
-        if misfits is channels:
-            sums += b.square().nansum(0)
-        else:
-            d = torch.view_as_real(next(others)).flatten(0, 1)
-            sums += torch.stack([(u * v).nansum(0) for u, v in ((b, b), (b, d), (d, d))])
-    return sums.cpu().double().numpy().sum(2) / max(int(count), 1), int(count)
+    has_prior, sums = misfits is not channels, channels.new_zeros(3, 2 * len(tiling.radii))
+    others, count = tiling.modes(misfits), channels.new_zeros(())
+    for part in tiling.modes(channels):
+        b = torch.view_as_real(part).flatten(0, 1).flatten(1)
+        count += b[:, 0].isfinite().sum()
+        b = b.nan_to_num_()
+        if has_prior:
+            d = torch.view_as_real(next(others)).flatten(0, 1).flatten(1).nan_to_num_()
+            sums[1:] += torch.stack([(b * d).sum(0), d.square_().sum(0)])
+        sums[0] += b.square_().sum(0)
+    sums = (sums[:, ::2] + sums[:, 1::2])[: 3 if has_prior else 1].expand(3, -1)
+    return sums.cpu().double().numpy() / max(int(count), 1), int(count)
 
 
 def _width(psf: np.ndarray) -> float:
@@ -94,12 +118,12 @@ def _fit(bins: _Bins, power: np.ndarray, modes: np.ndarray, widest: float) -> Fi
     """The fit with white noise, or with correlated noise too if that is clearly better."""
     weights = models.worth(modes) * models.trust(bins.radii)
     inside = bins.radii < models.TRUSTED_BAND
-    features = bins.mean(models.scene_features(bins.frequencies))
+    features = bins.scene_features
     scene = models.scene_term(features, power / bins.gain, weights * bins.gain / bins.radii**2)
     white = models.white_term(len(power), np.quantile(power[inside], 0.1))
     plain = fit_spectrum(power, weights, bins.gain[None], [scene, white], _STEPS)
     # Noise that is smoother than the blurred scene cannot be told from it.
-    correlated = models.correlated_term(bins.mean(models.noise_features(bins.frequencies)), widest)
+    correlated = models.correlated_term(bins.noise_features, widest)
     starts = []
     for fall in (models.fall_of(min(width, widest)) for width in _STARTING_WIDTHS):
         level = np.quantile((np.log(power) - fall * correlated.features[1])[inside], 0.1)
@@ -140,7 +164,7 @@ class NoiseSpectrum:
     """Fits the noise of data of one shape that one PSF has blurred."""
 
     def __init__(self, psf: np.ndarray, shape: tuple[int, ...]) -> None:
-        self.tiling = Tiling(shape, _TILE[len(shape)], _MOST_TILES[len(shape)])
+        self.tiling = _tiling_of(shape)
         gain = self.tiling.squared_gain(psf)
         self.top = math.sqrt(gain.max())
         self.bins, self.widest = _Bins(self.tiling, gain / gain.max() + 1e-14), _width(psf)
@@ -159,8 +183,15 @@ class NoiseSpectrum:
         return math.sqrt(max(lam**2 - unsure, _LAMS[0] ** 4))
 
     def of(self, channels: Tensor, misfits: Tensor | None) -> Noise | None:
-        """``channels`` are those of b, with NaN in gaps; ``misfits`` b − A prior, if any."""
-        bins, scale = self.bins, float(channels.nan_to_num().abs().max()) or 1.0
+        """``channels`` are those of b, with NaN in gaps; ``misfits`` b − A prior, if any.
+
+        One more dimension in front counts crops of the image.
+        """
+        shape = channels.shape[-len(self.tiling.shape) :]
+        colours = channels.shape[-len(shape) - 1]
+        channels = channels.reshape(-1, *shape)
+        misfits = None if misfits is None else misfits.reshape(channels.shape)
+        bins, scale = self.bins, float(scale_of(channels.nan_to_num()[None]))
         channels = channels / scale
         misfits = channels if misfits is None else misfits / scale
         powers, tiles = _powers(self.tiling, channels, misfits)
@@ -170,15 +201,18 @@ class NoiseSpectrum:
             return None
         power = powers[0] + rounding / 100
         # Channels are much alike, so they count as one.
-        independent = self.tiling.independent(tiles / len(channels))
+        independent = self.tiling.independent(tiles / colours)
         fit = _fit(bins, power, independent * bins.counts, self.widest)
         scene, noise = fit.powers[0][0], np.sum(fit.powers[1:], 0)[0]
         share = noise / (scene + noise)
-        squared_mean = float(misfits.flatten(1).nanmean(1).square().mean())
+        squared_mean = float(
+            misfits.reshape(-1, colours, math.prod(shape)).nanmean((0, 2)).square().mean()
+        )
         lam = _least_error_lam(bins, powers, share, squared_mean)
         lam = self._beyond_leakage(lam)
         means, spreads = block_statistics(channels)
-        occupied = _occupied_share(means.reshape(len(channels), -1), noise[bins.radii.argmin()])
+        means = means.reshape(len(channels) // colours, colours, -1).swapaxes(0, 1)
+        occupied = _occupied_share(means.reshape(colours, -1), noise[bins.radii.argmin()])
         lam = _sparing_the_object(lam, bins, noise, occupied)
         level = math.sqrt(np.average(share * power, weights=bins.counts))
         level = min(level, _MOST_NOISE * float(np.nanmedian(spreads)) or level)

@@ -1,0 +1,1 @@
+"""Total variation, sparsity and nonnegativity on a blur, by ADMM."""

@@ -1,0 +1,149 @@
+"""Whether a solve is preconditioned, and by what."""
+
+import functools
+from typing import Any
+
+from torch import Tensor
+
+from ..core.warnings import OptionWarning
+from ..engines.splitting.engine import can_split
+from ..methods import is_randomized, method_named
+from ..preconditioners.base import Preconditioner
+from ..preconditioners.exact import Diagonalized
+from ..preconditioners.given import Given
+from ..preconditioners.model import BlurModel, blur_model
+from ..preconditioners.on_data import OnData
+from ..preconditioners.ramp import Ramp
+from ..rules.base import Chooser
+from ..rules.fixed import Constant
+from .plan import Request
+
+# Whoever sets one of these asks for certain iterates, and not just for their limit.
+_OF_THE_STEPS = (
+    "max_iter",
+    "stop",
+    "keep_basis",
+    "method",
+    "exact",
+    "damped",
+    "sketch",
+    "sketch_size",
+)
+_AT_ZERO = "with λ at or near 0 it could lead to another least-squares solution"
+
+
+class Preconditioning:
+    """``obstacle`` says why a question was answered with None."""
+
+    def __init__(self, request: Request, given: Tensor) -> None:
+        self.request, self.options, self.given = request, request.options, given
+        self.objective, self.rule = request.objective, request.rule
+        self.obstacle: str | None = None
+
+    @functools.cached_property
+    def seeks_minimizer(self) -> bool:
+        options = self.options
+        return not (
+            any(map(options.is_set, _OF_THE_STEPS))
+            or options.tol == 0
+            or (options.is_set("orthogonalize") and options.orthogonalize != "none")
+            or (self.rule.is_fixed and not self.given.all())
+        )
+
+    @property
+    def is_asked_for(self) -> bool:
+        return self.options.preconditioner is not None and not self._is("off")
+
+    def _is(self, name: str) -> bool:
+        return isinstance(asked := self.options.preconditioner, str) and asked == name
+
+    def complaints(self) -> list[OptionWarning]:
+        """ "auto" leaves the choice to the solver, so it is never in vain."""
+        is_auto = isinstance(self.options.precondition, str) and self._is("auto")
+        if self.obstacle is None or is_auto or not self.is_asked_for:
+            return []
+        return [OptionWarning("precondition", f"has no effect: {self.obstacle}")]
+
+    @functools.cached_property
+    def _offer(self) -> Any:
+        """A name, a user's preconditioner or None."""
+        if self._is("off") or self.objective.problem.operator.vector_spaces()[0].is_sharded:
+            return None
+        if self.is_asked_for and not self._is("auto"):
+            return self.options.preconditioner
+        return self.objective.problem.operator.offer_preconditioner()
+
+    @functools.cached_property
+    def _blur(self) -> BlurModel | None:
+        return blur_model(self.objective.problem)
+
+    def _offers(self, name: str) -> bool:
+        return isinstance(self._offer, str) and self._offer == name
+
+    def _obstacle_to_any(self) -> str | None:
+        options, method = self.options, method_named(self.options.method)
+        if not (self.is_asked_for or self.seeks_minimizer) or self._offer is None:
+            return "this operator offers no preconditioner, and a sharded solve takes none"
+        has_own_objective = (
+            method.has_own_objective and not options.damped and self.objective.is_plain
+        )
+        if is_randomized(options.method) or not method.needs_adjoint or has_own_objective:
+            return f"method={options.method!r} is defined by the Krylov space of A itself"
+        if options.keep_basis or not options.exact or options.stop is not None:
+            return "keep_basis, exact=False and stop need the Krylov space of A itself"
+        return None
+
+    def for_quadratic(self) -> tuple[Preconditioner, Chooser] | None:
+        found = self._obstacle_to_any() or self._with_chooser()
+        if isinstance(found, str):
+            self.obstacle = found
+            return None
+        return found
+
+    def for_splitting(self) -> BlurModel | None:
+        if obstacle := self._obstacle_to_any():
+            self.obstacle = obstacle
+        elif not (self._offers("transform") and self._blur and self._can_split(self._blur)):
+            self.obstacle = "with this penalty, constraint or rule it takes a Blur's own transforms"
+        elif self.rule.is_fixed and not self.given.all():
+            self.obstacle = _AT_ZERO
+        return None if self.obstacle else self._blur
+
+    def for_backward(self) -> Preconditioner | None:
+        """After a solve without one: only an exact one is sure to beat the plain steps."""
+        if not (self._offers("transform") and self._blur):
+            return None
+        return Diagonalized.of(self.objective, self._blur)
+
+    def _can_split(self, blur: BlurModel) -> bool:
+        return (self.rule.is_fixed or self.rule.has_aim) and can_split(self.objective, blur)
+
+    def _with_chooser(self) -> tuple[Preconditioner, Chooser] | str:
+        chooser: Chooser | None = None
+        if self.rule.is_fixed:
+            chooser = Constant(self.given.clone())
+        elif self._blur is not None:
+            chooser = self.rule.chooser_for_blur(self.objective.problem, self._blur)
+        if chooser is None:
+            return "the rule reads λ off the Krylov space; pass λ as a number"
+        if (found := self._preconditioner()) is None:
+            return "none is known to help with this operator, weights and penalty"
+        if self.rule.is_fixed and not found.is_exact and (self.given <= found.least_lam()).any():
+            return _AT_ZERO
+        if isinstance(found, OnData) and self.request.start is not None and self.rule.is_fixed:
+            return "at this boundary its steps cannot start from x0"
+        return found, chooser
+
+    def _preconditioner(self) -> Preconditioner | None:
+        objective = self.objective
+        if not isinstance(self._offer, str):
+            return Given(objective, self._offer)
+        if self._offers("transform") and (blur := self._blur):
+            if exact := Diagonalized.of(objective, blur):
+                return exact
+            if objective.is_plain:
+                return OnData(objective, blur)
+        if self._offers("ramp") and Ramp.suits(objective):
+            ramp = Ramp(objective)
+            return ramp if ramp.helps or self._is("ramp") else None
+        return None

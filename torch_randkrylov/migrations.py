@@ -29,7 +29,7 @@ _MOVED: dict[str, dict[str, str]] = {
     },
     "regularization.quadrature": {
         "KnownSpectrum": "rules.automatic.quadrature.KnownSpectrum",
-        "NoiseProbe": "rules.automatic.quadrature.NoiseProbe",
+        "NoiseProbe": "rules.automatic.probes.NoiseProbe",
     },
     "solver.hybrid": {"Records": "solver.stored.OldRecords"},
     "solver.iterates": {"Iterates": "solver.stored.OldIterates"},

@@ -8,7 +8,7 @@ import torch
 
 import torch_randkrylov as rk
 from tests.support import allows_idle_options, distance, ill_posed, photograph, randn
-from torch_randkrylov.engines.driver import checkpoints
+from torch_randkrylov.engines.base import checkpoints
 from torch_randkrylov.problems import add_noise
 
 PLANS = {
@@ -64,7 +64,7 @@ def test_history_callback_and_result_agree_with_the_iterates(scene, options):
 @every_plan
 def test_tol_bounds_the_change_over_the_last_block(scene, options):
     A, b, _ = scene
-    seen = []
+    seen, options = [], options | {"precondition": False}
     result = rk.solve(A, b[0], lam=0.02, tol=0.1, callback=lambda p: seen.append(p.x), **options)
     steps = list(checkpoints(len(seen)))
     changes = [distance(seen[a - 1], seen[b - 1]) for a, b in itertools.pairwise(steps)]

@@ -13,12 +13,12 @@ from ..rules.base import Chooser
 from .logs import Log
 
 # A block has a quarter of the steps so far up to this length, and in long solves an eighth.
-_USUAL_BLOCK = 16
+_SHORTEST_BLOCK, _USUAL_BLOCK = 4, 16
 # A solve is trusted if its error is surely below the first, or its residual below the second.
 _ERROR_BOUND, _RESIDUAL = 0.05, 1e-4
 
 
-def checkpoints(last: int, shortest: int) -> Iterator[int]:
+def checkpoints(last: int, shortest: int = _SHORTEST_BLOCK) -> Iterator[int]:
     """4, 8, …, 20, 25, 31, …: blocks lengthen, so the checks cost a bounded share of the solve.
 
     They are the same for every batch, so that no sample's stop depends on its neighbours.
@@ -78,7 +78,7 @@ class Engine(ABC):
     stops: Stops
     last_step: int
     eps: float
-    shortest_block = 4
+    shortest_block = _SHORTEST_BLOCK
 
     @property
     @abstractmethod

@@ -30,6 +30,10 @@ _WORST_STRETCH = 2.0
 # With a chosen λ, the default tolerance is this times the root of the relative residual: the
 # image's own error grows about so with the noise, and a change far below it does not show.
 _SETTLED = 0.07
+# That change is the last block's, and overstates what is to come. So it may be this many times
+# larger once the objective's gradient is below a share of λ‖Ax − b‖, which bounds the distance to
+# the minimizer by about the image's own error. While λ rises, the share is the smaller one.
+_EARLY, _NEAR, _NEAR_WHILE_RISING = 4.8, 0.4, 0.05
 # While λ may change, a restart keeps this share of the window, and the rest takes new steps.
 _KEPT_SHARE = 2 / 3
 # λ has matched the residual norm if they agree this well; else it is at the end of its range.
@@ -47,7 +51,7 @@ class HybridSettings:
     # After a warm start the engine finds a correction, to these rows of x − prior.
     start: Tensor | None = None
     # Is any image near the minimizer as good as another, whatever step it comes from?
-    seeks_minimizer: bool = False
+    may_stop_early: bool = False
 
 
 class _State:
@@ -114,6 +118,7 @@ class HybridEngine(Engine):
             residuals = DataResiduals(process.U, stacking.data_length)
             self.log = HybridLog(self.iterates, self.stops, stacking.lam, residuals)
         self._earlier_z: dict[int, Tensor] = {}
+        self._earlier_lam = np.zeros(len(b))
 
     @property
     def steps(self) -> int:
@@ -151,20 +156,23 @@ class HybridEngine(Engine):
         size = np.maximum(self._size(z, beta, samples), _TINY)
         change = _norms((z - F.pad(earlier, (0, z.shape[1] - earlier.shape[1]))) / beta) / size
         misfit, z, tight = projected.misfit(z) / beta, z / beta, tight_tolerance(self.eps)
-        if not self.chooser.is_fixed:
-            # Measured from the first step on, so that a bright background does not end it early.
-            left = np.minimum(_norms(misfit) / _first_residual(projected, beta), 1)
-            suited = _SETTLED * np.sqrt(left) * _norms(z[:, 1:]) / size
-            return Movement(change, np.maximum(suited, tight))
-        if not self.settings.method.bounds_its_error:
-            return Movement(change, tight)
-        # The objective's gradient over λ² bounds the error, and ends easy solves a block sooner.
-        assert projected.T is not None
-        shift = lam.square()[:, None]
-        gradient = (projected.T @ misfit[..., None])[..., 0] - shift * F.pad(z, (0, 1))
-        with np.errstate(over="ignore"):
-            bound = _norms(gradient) / np.maximum(shift[:, 0].numpy() * size, _TINY)
-        return Movement(change, tight, bound)
+        slope = np.full(len(samples), np.inf)
+        if self.settings.method.bounds_its_error:
+            assert projected.T is not None
+            pull = lam.square()[:, None] * F.pad(z, (0, 1))
+            slope = _norms((projected.T @ misfit[..., None])[..., 0] - pull)
+        if self.chooser.is_fixed:
+            # The objective's gradient over λ² bounds the error, and ends easy solves sooner.
+            with np.errstate(over="ignore"):
+                return Movement(change, tight, slope / np.maximum(lam.numpy() ** 2 * size, _TINY))
+        # Measured from the first step on, so that a bright background does not end it early.
+        left = np.minimum(_norms(misfit) / _first_residual(projected, beta), 1)
+        suited = _SETTLED * np.sqrt(left) * _norms(z[:, 1:]) / size
+        if self.settings.may_stop_early and self.chooser.is_estimate:
+            near = np.where(lam.numpy() > self._earlier_lam[samples], _NEAR_WHILE_RISING, _NEAR)
+            suited[slope < near * lam.numpy() * _norms(misfit)] *= _EARLY
+            self._earlier_lam[samples] = lam.numpy()
+        return Movement(change, np.maximum(suited, tight))
 
     def close(self) -> HybridLog:
         self.chooser.close()

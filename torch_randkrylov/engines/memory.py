@@ -69,3 +69,10 @@ def majorizing_size(A: Products, L: Products, b: Tensor, lam_is_fixed: bool) -> 
 def preconditioned_size(problem: Problem) -> int:
     length = max(math.prod(problem.layout.in_shape), problem.b.shape[1])
     return PRECONDITIONED_IMAGES * len(problem.b) * length * problem.b.element_size()
+
+
+def least_cap(problem: Problem) -> int:
+    """For a preconditioned solve. As in a hybrid one, the cap does not count the workspace."""
+    return (
+        preconditioned_size(problem) * (PRECONDITIONED_IMAGES - _WORKSPACE) // PRECONDITIONED_IMAGES
+    )

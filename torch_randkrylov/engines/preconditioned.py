@@ -43,6 +43,7 @@ class ExactEngine(PreconditionedEngine):
     def __init__(self, exact: Diagonalized, chooser: Chooser) -> None:
         super().__init__(exact, chooser, 1)
         self._x, self._residual = exact.minimizer(self.lam)
+        self.is_point = (exact.blur.norm >= exact.blur.gain).expand(len(self.b)).numpy()
 
     def image(self) -> Tensor:
         return self._x
@@ -51,6 +52,8 @@ class ExactEngine(PreconditionedEngine):
         return self._residual
 
     def step(self) -> None:
+        # As in the other engines, EXACT is for a Krylov space that ends, as that of no blur does.
+        self.stops.stop(np.flatnonzero(self.stops.running & self.is_point), 1, StopReason.EXACT)
         self.stops.stop(np.flatnonzero(self.stops.running), 1, StopReason.CONVERGED)
 
     def movement(self, samples: np.ndarray) -> Movement:

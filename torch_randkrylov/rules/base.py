@@ -50,7 +50,7 @@ class Chooser(ABC):
     """Gives λ for any step and any samples of the batch, on the host and in float64."""
 
     is_fixed: ClassVar[bool] = False
-    # Is a fixed λ a rule's estimate, so that the last digits of the image are not worth steps?
+    # Is λ only an estimate, so that the last digits of the image are not worth steps?
     is_estimate: ClassVar[bool] = False
     # The batch size of a Krylov process of its own, whose bases take memory too.
     probe_rows = 0

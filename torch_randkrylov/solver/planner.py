@@ -34,6 +34,7 @@ from .preconditioning import Preconditioning
 
 # With more dimensions than this per step, a Krylov space is far from filling its whole space.
 _DIMENSIONS_PER_STEP = 100
+_FEWER = "solve fewer samples at once, or crop the image"
 
 
 def _policy_of(options: Options) -> str:
@@ -124,13 +125,12 @@ class _Planner:
         self, preconditioner: Preconditioner, chooser: Chooser
     ) -> PreconditionedPlan:
         objective, problem = self.objective, self.objective.problem
-        names = ["sketch", "sketch_size"] + ["orthogonalize"] * (
-            self.options.orthogonalize != "none"
-        )
+        names = ["sketch", "sketch_size"]
+        names += ["orthogonalize"] * POLICIES[self.options.orthogonalize].stores_bases
         self._idle_if_set(names, "a preconditioned solve builds no Krylov basis")
         if self.request.start is not None and not isinstance(preconditioner, OnImages):
             self.idle.append(_idle("x0", "a solve by this blur's transform needs no start"))
-        self._require_room(preconditioned_size(problem))
+        require_room(preconditioned_size(problem), problem.b.device, "this solve", _FEWER)
         differentiated = problem
         if not objective.is_plain and torch.is_grad_enabled():
             differentiated = problem.stacked(objective.penalty.operator, self.given)
@@ -180,7 +180,7 @@ class _Planner:
                 cap=cap,
                 stacking=stacking,
                 start=start,
-                seeks_minimizer=self.preconditioning.seeks_minimizer,
+                may_stop_early=self.preconditioning.may_stop_early,
             ),
             preconditioner=self.preconditioning.for_backward() if is_implicit else None,
             policy=policy,
@@ -380,7 +380,7 @@ class _Planner:
 
     def _require_room(self, size: int) -> None:
         device, cap = self.objective.problem.b.device, self.options.max_memory
-        require_room(size, device, "this solve", "solve fewer samples at once, or crop the image")
+        require_room(size, device, "this solve", _FEWER)
         if cap is not None and size > cap:
             why = f"these steps keep no basis to restart, and need about {describe(size)}"
             self.idle.append(OptionWarning("max_memory", f"is exceeded: {why}"))

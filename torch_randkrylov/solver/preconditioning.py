@@ -6,6 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from ..core.warnings import OptionWarning
+from ..engines.memory import least_cap
 from ..engines.splitting.engine import can_split
 from ..methods import is_randomized, method_named
 from ..preconditioners.base import Preconditioner
@@ -24,6 +25,7 @@ _OF_THE_STEPS = (
     "stop",
     "keep_basis",
     "method",
+    "orthogonalize",
     "exact",
     "damped",
     "sketch",
@@ -46,9 +48,13 @@ class Preconditioning:
         return not (
             any(map(options.is_set, _OF_THE_STEPS))
             or options.tol == 0
-            or (options.is_set("orthogonalize") and options.orthogonalize != "none")
+            or self.request.start is not None
             or (self.rule.is_fixed and not self.given.all())
         )
+
+    @property
+    def may_stop_early(self) -> bool:
+        return self.seeks_minimizer and not self._is("off")
 
     @property
     def is_asked_for(self) -> bool:
@@ -91,6 +97,10 @@ class Preconditioning:
             return f"method={options.method!r} is defined by the Krylov space of A itself"
         if options.keep_basis or not options.exact or options.stop is not None:
             return "keep_basis, exact=False and stop need the Krylov space of A itself"
+        if options.max_memory is not None and options.max_memory < least_cap(
+            self.objective.problem
+        ):
+            return "its steps cannot restart, and need more than max_memory"
         return None
 
     def for_quadratic(self) -> tuple[Preconditioner, Chooser] | None:

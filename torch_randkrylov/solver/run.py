@@ -148,7 +148,7 @@ def _preconditioned(plan: PreconditionedPlan, observer: Observer) -> Finished:
     options, preconditioner = plan.request.options, plan.preconditioner
     x, lam, is_stacked = outcome.x, outcome.lam, plan.differentiated is not plan.problem
     if plan.sources:
-        was_cut_short = outcome.reasons != StopReason.CONVERGED
+        was_cut_short = outcome.reasons == StopReason.MAX_ITER
         with torch.no_grad():
             products = plan.differentiated.products()
         own = torch.zeros_like(lam) if is_stacked else lam

@@ -88,7 +88,7 @@ def solve(
         check: test an operator that is not built in, as ``check_operator`` does, the first time.
         precondition: ``"auto"`` for the operator's own, False for none, or about (AᴴA + λ²I)⁻¹ as
             an operator, ``f(images)`` or ``f(images, lam)``. None is ``"auto"`` unless the call
-            fixes its steps: by ``max_iter``, ``tol=0``, ``lam=0`` or an option of the Krylov space.
+            fixes its steps: by ``max_iter``, ``tol=0``, ``lam=0``, ``x0`` or a Krylov option.
 
     An option that has no effect on the solve gives an ``OptionWarning``.
 

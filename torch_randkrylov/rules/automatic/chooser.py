@@ -77,6 +77,8 @@ class Found(Estimated):
 class Automatic(Chooser):
     """Reads both measures off Krylov spaces, anew at each step."""
 
+    is_estimate = True
+
     def __init__(
         self, white: NoiseProbe | KnownSpectrum, operator_error: float, samples: Sequence[Sample]
     ) -> None:

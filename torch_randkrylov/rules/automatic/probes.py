@@ -1,39 +1,45 @@
 """The measure of white noise, from a second Krylov process that starts on random signs."""
 
-import functools
+import weakref
 from collections.abc import Hashable
 
 import numpy as np
 import torch.nn.functional as F
-from torch import Tensor
+from torch import Tensor, nn
 
 from ...core.random import generator_for, random_signs
 from ...krylov.orthogonalize.adaptive import Watched
 from ...krylov.orthogonalize.short import ShortRecurrence
 from ...krylov.process import KrylovProcess, ProcessSettings
-from ...operators.products import Products
+from ..base import Context
 from .quadrature import Measure, measures_of
 
 # A batched product rounds otherwise than a single one, so a solve that shares it is not bitwise
 # that with a kept probe. Below this many unknowns the time saved is not worth that.
 _SHARING_FROM = 128**2
-_KEPT_OPERATORS, _KEPT_STEPS, _KEPT_BLOCKS = 8, 128, 64
+_KEPT_PROBES, _KEPT_STEPS, _KEPT_BLOCKS = 4, 128, 64
 _FINGERPRINT = 64
 
 # After blocks that ended at these steps: the projected matrix, and where the process has ended.
 Record = dict[tuple[int, ...], tuple[Tensor, np.ndarray]]
 
 
-@functools.lru_cache(_KEPT_OPERATORS)
-def _record_of(operator: Hashable) -> Record:
-    return {}
+_kept = weakref.WeakKeyDictionary[nn.Module, dict[Hashable, Record]]()
+forget_probes = _kept.clear
 
 
-forget_probes = _record_of.cache_clear
+def _record_of(operator: nn.Module, fingerprint: Hashable) -> Record:
+    # The wrappers for weights are new in each solve, but what they wrap lives on.
+    *_, innermost = operator.modules()
+    records = _kept.setdefault(innermost, {})
+    record = records[fingerprint] = records.pop(fingerprint, {})
+    for old in list(records)[:-_KEPT_PROBES]:
+        records.pop(old, None)
+    return record
 
 
 def _fingerprint(process: KrylovProcess) -> Hashable:
-    """Aᴴ of random signs tells an operator from any other, and from itself after a change."""
+    """Aᴴ of random signs tells of any change in the operator, the weights or the seed."""
     v, settings = process.V.last.flatten(), process.settings
     sums = F.pad(v, (0, -len(v) % _FINGERPRINT)).view(-1, _FINGERPRINT).sum(0)
     sums = sums * process.V.coefficients[0, 0, 0]
@@ -46,10 +52,11 @@ class NoiseProbe:
     One row of ``support`` serves all samples. What it finds is kept for later solves.
     """
 
-    def __init__(self, products: Products, like: Tensor, support: Tensor | None, seed: int) -> None:
-        space = products.codomain
+    def __init__(self, context: Context, support: Tensor | None) -> None:
+        products, like, space = context.products, context.problem.b, context.products.codomain
+        self.operator: nn.Module | None = context.problem.operator
         # Drawn whole, so that the probe does not depend on how the data is sharded.
-        signs = random_signs((1, space.dimension), generator_for(seed))
+        signs = random_signs((1, space.dimension), generator_for(context.seed))
         signs = signs[:, space.offset : space.offset + space.length].to(like)
         if support is not None:
             signs = signs * support
@@ -87,10 +94,12 @@ class NoiseProbe:
         return [found[row] for row in rows]
 
     def close(self) -> None:
-        self.process, self.start, self.record = None, self.start.new_empty(0), None
+        self.process = self.record = self.operator = None
+        self.start = self.start.new_empty(0)
 
     def _begun(self, solve: KrylovProcess) -> KrylovProcess:
         if self.process is None:
+            assert self.operator is not None
             stores_bases, recurrence = solve.settings.policy.stores_bases, solve.settings.recurrence
             settings = ProcessSettings(
                 max_steps=solve.settings.max_steps,
@@ -102,7 +111,7 @@ class NoiseProbe:
             # Arnoldi's first step does not see the operator, and ranks might not agree on a find.
             if self.rows == 1 and not (recurrence.has_one_basis or solve.V.space.is_sharded):
                 self.process.advance(0)
-                self.record = _record_of(_fingerprint(self.process))
+                self.record = _record_of(self.operator, _fingerprint(self.process))
         return self.process
 
     def _catch_up(self, process: KrylovProcess) -> None:

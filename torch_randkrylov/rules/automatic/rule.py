@@ -46,6 +46,6 @@ class Auto(Rule):
         if not is_arnoldi and (values := problem.operator.singular_value_sample()) is not None:
             white = KnownSpectrum(values)
         else:
-            white = NoiseProbe(products, problem.b, support, context.seed)
+            white = NoiseProbe(context, support)
         samples = samples_of(problem, products.codomain, support)
         return Automatic(white, self.operator_error, samples)

@@ -4,6 +4,7 @@ A transform suits that matrix far better than AᴴA + λ²I, in which the pixels
 too little or too often.
 """
 
+import functools
 from abc import ABC, abstractmethod
 
 import numpy as np
@@ -16,12 +17,14 @@ from ..operators.products import Products
 from ..spectra.transforms import Transform, power, times
 from .gaps import Gaps
 from .model import BlurModel
-from .strips import Mirror, Strip
 
 # In epsilons of ‖A‖²: the least λ² that the inverse takes.
 _LEAST_INVERTED = 100
 # Weights count as at least this share of the typical one.
 _LEAST_WEIGHT = 0.5
+# A mirrored margin counts the border's pixels twice, and ties them to one another. Measured: the
+# fewest steps come from this weight on the border, and this share of an unknown boundary's inverse.
+_AT_BORDER, _CLOSED = 0.7, 0.9
 
 
 class DataSystem(ABC):
@@ -37,10 +40,7 @@ class DataSystem(ABC):
         self.response = transform.response(blur.psf / unit)
         self.squares, self.inside = power(self.response), window([0] * blur.dims, blur.data)
         self.spectrum = (self.squares + shift.clamp(min=_LEAST_INVERTED * info.eps)).reciprocal_()
-        self.gaps = None
-        if blur.boundary in ("valid", "zero"):
-            self.gaps = Gaps(transform, blur.data, (0,) * blur.dims)
-            self.gaps.factor(self.spectrum)
+        self.has_mirrors = blur.boundary not in ("valid", "zero")
 
     @abstractmethod
     def vector(self, data: Tensor) -> Tensor:
@@ -63,12 +63,14 @@ class DataSystem(ABC):
         """A first y, if there is a better one than zero."""
         return None
 
-    def _inverted(self, modes: Tensor) -> Tensor:
-        modes = times(modes, self.spectrum)
-        return modes if self.gaps is None else self.gaps.close(modes)
+    @functools.cached_property
+    def gaps(self) -> Gaps:
+        gaps = Gaps(self.transform, self.blur.data, (0,) * self.blur.dims)
+        gaps.factor(self.spectrum)
+        return gaps
 
 
-class InPixels(DataSystem):
+class ByProducts(DataSystem):
     """For any weights, boundary and PSF."""
 
     def __init__(self, blur: BlurModel, transform: Transform, lam: Tensor, A: Products) -> None:
@@ -93,71 +95,91 @@ class InPixels(DataSystem):
     def inverse(self, y: Tensor) -> Tensor:
         images = y.view(-1, *self.blur.out_shape)
         modes = self.transform.modes(images if self.undoing is None else images * self.undoing)
-        images = self.transform.values(self._inverted(modes))[self.inside]
+        modes = times(modes, self.spectrum)
+        modes = modes if self.has_mirrors else self.gaps.close(modes)
+        images = self.transform.values(modes)[self.inside]
         return (images if self.undoing is None else images * self.undoing).flatten(1)
 
 
-class InModes(DataSystem):
-    """Without weights and for a small PSF: the border is strips, and no step takes a transform."""
+class OnGrid(DataSystem):
+    """Without weights. Vectors stay on the Fourier transform's grid, with zeros beside the data."""
 
     def __init__(self, blur: BlurModel, transform: Transform, lam: Tensor) -> None:
         super().__init__(blur, transform, lam)
-        self.no_data: list[Strip] = []
-        self.mirrors: list[Mirror] = []
+        self.shape = (-1, *blur.in_shape[: -blur.dims], *transform.shape)
+        # Along each axis: the image's margins, which wrap around the grid, and what they repeat.
+        self.mirrors: list[tuple[int, Tensor, Tensor]] = []
         for dim, n, size, before, after in zip(
             transform.dims, blur.data, transform.shape, *margins(blur.kernel), strict=True
         ):
-            if size > n:
-                self.no_data.append(Strip(transform, dim, np.arange(n, size)))
-            if before + after and blur.boundary not in ("valid", "zero"):
-                outside = np.r_[-before:0, n : n + after]
-                sources = source_of(torch.from_numpy(outside), n, blur.boundary).numpy()
-                self.mirrors.append(Mirror(transform, dim, outside, sources))
-        self.scale = transform.root_counts
-        self.shape = (-1, *blur.in_shape[: -blur.dims], *self.response.shape[-blur.dims :])
+            if before + after and self.has_mirrors:
+                outside = torch.from_numpy(np.r_[-before:0, n : n + after])
+                pair = outside % size, source_of(outside, n, blur.boundary)
+                self.mirrors.append(
+                    (dim, pair[0].to(transform.device), pair[1].to(transform.device))
+                )
+        self.flipped = self.response.conj().resolve_conj()
 
     def vector(self, data: Tensor) -> Tensor:
-        return self._rows(self.transform.modes(data.view(-1, *self.blur.out_shape)))
+        y = data.new_zeros(len(data), *self.shape[1:])
+        y[self.inside] = data.view(-1, *self.blur.out_shape)
+        return y.flatten(1)
 
     def data(self, y: Tensor) -> Tensor:
-        return self.transform.values(self._modes(y))[self.inside].flatten(1)
+        return y.view(self.shape)[self.inside].flatten(1)
 
     def image(self, y: Tensor) -> Tensor:
-        x, blur = self.transform.values(self._extended_image(y)), self.blur
+        x, blur = self._extended_image(y), self.blur
         if blur.boundary == "valid":
             x = x.roll(margins(blur.kernel)[0], self.transform.dims)
         return x[window([0] * blur.dims, blur.image)].flatten(1)
 
     def product(self, y: Tensor) -> Tensor:
         if self.blur.boundary == "valid":
-            modes = self._modes(y).mul_(self.squares)
+            blurred = self._filtered(y, self.squares)
         else:
-            modes = self._extended_image(y).mul_(self.response)
-        return self._rows(self._cropped(modes)).addcmul_(y, self.shift)
+            blurred = self._filtered(self._extended_image(y), self.response)
+        return self._cropped(blurred).flatten(1).addcmul_(y, self.shift)
 
     def inverse(self, y: Tensor) -> Tensor:
-        return self._rows(self._cropped(self._inverted(self._modes(y))))
+        if not self.has_mirrors:
+            return self._inverted(y, 1).flatten(1)
+        return self._inverted(y.view(self.shape) * self.taper, _CLOSED).mul_(self.taper).flatten(1)
 
     def start(self, data: Tensor) -> Tensor | None:
         if self.blur.boundary == "zero":
             return None
         # Zeros beside the data would be an edge, and far brighter than what is left to find.
         images = bridged(data.view(-1, *self.blur.out_shape), self.transform.shape)
-        return self._rows(self._cropped(self._inverted(self.transform.modes(images))))
+        return self._inverted(images, 0 if self.has_mirrors else 1).flatten(1)
+
+    @functools.cached_property
+    def taper(self) -> Tensor:
+        transform, parts = self.transform, []
+        for dim, n, k in zip(transform.dims, self.blur.data, self.blur.kernel, strict=True):
+            inward = np.minimum(index := np.arange(transform.shape[dim]), n - 1 - index) + 0.5
+            parts.append(transform.along(np.interp(inward, (0, k // 2), (_AT_BORDER, 1)), dim))
+        return functools.reduce(torch.mul, parts)
+
+    def _inverted(self, y: Tensor, closed: float) -> Tensor:
+        modes = times(self.transform.modes(y.view(self.shape)), self.spectrum)
+        if closed == 1:
+            self.gaps.close(modes)
+        elif closed:
+            modes.lerp_(self.gaps.close(modes.clone()), closed)
+        return self._cropped(self.transform.values(modes))
+
+    def _filtered(self, y: Tensor, factor: Tensor) -> Tensor:
+        return self.transform.values(times(self.transform.modes(y.view(self.shape)), factor))
 
     def _extended_image(self, y: Tensor) -> Tensor:
-        modes = self._modes(y).mul_(self.response.conj())
-        for mirror in self.mirrors:
-            mirror.apply(modes)
-        return self._cropped(modes) if self.blur.boundary == "zero" else modes
+        x = self._filtered(y, self.flipped)
+        for dim, outside, sources in self.mirrors:
+            x.index_add_(dim, sources, x.index_select(dim, outside))
+            x.index_copy_(dim, outside, x.index_select(dim, sources))
+        return self._cropped(x) if self.blur.boundary == "zero" else x
 
-    def _cropped(self, modes: Tensor) -> Tensor:
-        for strip in self.no_data:
-            strip.erase(modes)
-        return modes
-
-    def _rows(self, modes: Tensor) -> Tensor:
-        return torch.view_as_real(modes.mul_(self.scale).contiguous()).flatten(1)
-
-    def _modes(self, y: Tensor) -> Tensor:
-        return torch.view_as_complex(y.view(*self.shape, 2)) * self.scale.reciprocal()
+    def _cropped(self, images: Tensor) -> Tensor:
+        for dim, n in zip(self.transform.dims, self.blur.data, strict=True):
+            images.narrow(dim, n, images.shape[dim] - n).zero_()
+        return images

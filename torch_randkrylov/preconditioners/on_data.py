@@ -8,13 +8,11 @@ from ..krylov.conjugate import conjugate_gradients
 from ..objective.objective import Objective
 from ..spectra.transforms import Cosine, Fourier, Transform, fast_length
 from .base import Preconditioner
-from .data_systems import DataSystem, InModes, InPixels
+from .data_systems import ByProducts, DataSystem, OnGrid
 from .model import BlurModel
 
 # A PSF with no more than this share off its mirror images suits the cosine transform.
 _NEARLY_EVEN = 0.02
-# Beyond this many pixels, a transform costs less than the products with a strip.
-_WIDEST_STRIP = 48
 # In epsilons of ‖A‖²: the least λ² that the system resolves.
 _LEAST_SHIFT = 9
 
@@ -38,11 +36,9 @@ class OnData(Preconditioner):
         return (_LEAST_SHIFT * self.eps) ** 0.5 * self.blur.gain
 
     def system(self, lam: Tensor) -> DataSystem:
-        blur, transform = self.blur, self.transform
-        gap = max(size - n for size, n in zip(transform.shape, blur.data, strict=True))
-        if isinstance(transform, Fourier) and blur.weights is None and gap <= _WIDEST_STRIP:
-            return InModes(blur, transform, lam)
-        return InPixels(blur, transform, lam, self.products)
+        if isinstance(self.transform, Fourier) and self.blur.weights is None:
+            return OnGrid(self.blur, self.transform, lam)
+        return ByProducts(self.blur, self.transform, lam, self.products)
 
     def solve_normal(
         self, system: Map, right: Tensor, lam: Tensor, tol: float, limits: Tensor

@@ -4,7 +4,6 @@ For a narrow strip, two thin matrix products cost far less than a transform and 
 """
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ..spectra.transforms import Transform
@@ -36,22 +35,3 @@ class Strip:
         if self.dim == -2:
             return self._outward.T @ values.mT
         return (values @ self._outward).movedim(-1, self.dim)
-
-    def erase(self, modes: Tensor) -> None:
-        modes.sub_(self.modes(self.read(modes)))
-
-
-class Mirror(Strip):
-    """EEᴴ along one axis: ``sources`` says which pixel each of the ``margins`` repeats."""
-
-    def __init__(
-        self, transform: Transform, dim: int, margins: np.ndarray, sources: np.ndarray
-    ) -> None:
-        repeated = np.unique(sources)
-        super().__init__(transform, dim, np.concatenate([margins, repeated]))
-        owners = np.concatenate([sources, repeated])
-        change = (owners[:, None] == owners) - np.eye(len(owners), dtype=complex)
-        self._outward = torch.matmul(transform.on_device(change), self._outward)
-
-    def apply(self, modes: Tensor) -> None:
-        modes.add_(self.modes(self.read(modes)))

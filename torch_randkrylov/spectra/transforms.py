@@ -73,8 +73,9 @@ class Transform(ABC):
 
 def times(modes: Tensor, factor: Tensor) -> Tensor:
     """``modes * factor``, in place where the shapes allow."""
-    fits = modes.ndim >= factor.ndim and torch.broadcast_shapes(modes.shape, factor.shape)
-    return modes.mul_(factor) if fits == modes.shape else modes * factor
+    sizes = zip(modes.shape[::-1], factor.shape[::-1], strict=False)
+    fits = modes.ndim >= factor.ndim and all(own >= other for own, other in sizes)
+    return modes.mul_(factor) if fits else modes * factor
 
 
 def power(modes: Tensor) -> Tensor:

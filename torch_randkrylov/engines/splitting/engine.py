@@ -24,7 +24,8 @@ from .stiffness import Stiffness, is_time_to_tune
 from .terms import Differences, Fit, Pixels
 
 # Default tolerances for the relative change in one step, with a chosen λ and with a given one.
-_TOL_WITH_RULE, _TOL = 3e-4, 1e-4
+# Light drifts slowly between the pixels of a sparse image, while an image of edges has its shape.
+_TOL_WITH_RULE, _TOL_OF_EDGES, _TOL = 3e-4, 6e-4, 1e-4
 # While a block cuts the change by this factor, the last digits are cheap and a given λ gets them.
 _FAST = 3
 # A chosen λ moves by at most this factor in a step. The weight that it starts from is the squared
@@ -104,7 +105,8 @@ class SplittingEngine(SteppingEngine):
             raise FloatingPointError(f"the solution overflows {self.b.dtype}; scale the data")
         is_fast, self._last_change = _FAST * change < self._last_change, change
         if self.aim is not None:
-            return Movement(change[samples], steps * _TOL_WITH_RULE)
+            suited = _TOL_OF_EDGES if self.differences else _TOL_WITH_RULE
+            return Movement(change[samples], steps * suited)
         goes_on = is_fast[samples] & (self.steps < self.last_step)
         return Movement(change[samples], np.where(goes_on, tight_tolerance(self.eps), steps * _TOL))
 

@@ -21,11 +21,14 @@ _ERROR_BOUND, _RESIDUAL = 0.05, 1e-4
 def checkpoints(last: int, shortest: int = _SHORTEST_BLOCK) -> Iterator[int]:
     """4, 8, …, 20, 25, 31, …: blocks lengthen, so the checks cost a bounded share of the solve.
 
-    They are the same for every batch, so that no sample's stop depends on its neighbours.
+    Where checks are so cheap that the first blocks are shorter, the later ones are too. They are
+    the same for every batch, so that no sample's stop depends on its neighbours.
     """
     step = 0
     while step < last:
-        block = min(max(shortest, step // 4), max(_USUAL_BLOCK, step // 8))
+        block = min(
+            max(shortest, step * shortest // _SHORTEST_BLOCK**2), max(_USUAL_BLOCK, step // 8)
+        )
         step = min(step + block, last)
         yield step
 

@@ -163,10 +163,7 @@ class OnGrid(DataSystem):
 
     def _inverted(self, y: Tensor, closed: float) -> Tensor:
         modes = times(self.transform.modes(y.view(self.shape)), self.spectrum)
-        if closed == 1:
-            self.gaps.close(modes)
-        elif closed:
-            modes.lerp_(self.gaps.close(modes.clone()), closed)
+        modes = self.gaps.close(modes, share=closed) if closed else modes
         return self._cropped(self.transform.values(modes))
 
     def _filtered(self, y: Tensor, factor: Tensor) -> Tensor:

@@ -61,11 +61,16 @@ class Gaps:
         for gap in self.gaps:
             gap.factor(self.inverse)
 
-    def close(self, modes: Tensor, right: Tensor | None = None) -> Tensor:
-        """From the modes of C⁻¹r to those of C⁻¹(r + u), in place; u is added to ``right`` too."""
+    def close(self, modes: Tensor, right: Tensor | None = None, share: float = 1.0) -> Tensor:
+        """From the modes of C⁻¹r to those of C⁻¹(r + ``share`` u), in place.
+
+        u is added to ``right`` too.
+        """
         for gap in self.gaps + self.gaps[-2::-1]:
+            # All but the last gap come up twice.
+            part = share if gap is self.gaps[-1] else 1 - math.sqrt(1 - share)
             excess = gap.excess(modes)
-            modes.addcmul_(excess, self.inverse, value=-1)
+            modes.addcmul_(excess, self.inverse, value=-part)
             if right is not None:
-                right.sub_(excess)
+                right.sub_(excess, alpha=part)
         return modes

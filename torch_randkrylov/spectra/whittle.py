@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 _LONGEST_STEP = 2.0
-_SETTLED = 1e-3
+# The gain that a step must promise, and that while the misfit is above the goal.
+_SETTLED, _SETTLED_IN_VAIN = 1e-3, 0.1
 
 
 class Term(NamedTuple):
@@ -38,10 +39,12 @@ def fit_spectrum(
     terms: Sequence[Term],
     steps: int,
     start: np.ndarray | None = None,
+    goal: float = np.inf,
 ) -> Fit:
     """Damped Fisher scoring, for each row of ``gains`` at once. They multiply the first term.
 
-    ``counts`` says how many independent values each entry of ``power`` is worth.
+    ``counts`` says how many independent values each entry of ``power`` is worth. A fit whose
+    misfit stays above ``goal`` is of no use, and is not polished.
     """
     centre, low, high = (np.concatenate([t[i] for t in terms], dtype=float) for i in (1, 2, 3))
     ends = np.cumsum([len(term.start) for term in terms])
@@ -75,7 +78,8 @@ def fit_spectrum(
         fisher = np.where(is_free[:, None] & is_free[..., None], fisher, 0)
         fisher += (damping[:, None, None] * (fisher + 1) + 1e-3) * unit
         step = np.linalg.solve(fisher, (score * is_free)[..., None])[..., 0]
-        if ((step * score).sum(1) < _SETTLED).all():
+        settled = np.where(best.misfit > goal, _SETTLED_IN_VAIN, _SETTLED)
+        if ((step * score).sum(1) < settled).all():
             break
         step /= np.maximum(np.abs(step).max(1, keepdims=True) / _LONGEST_STEP, 1)
         trial = evaluated((best.parameters + step).clip(low, high))

@@ -82,7 +82,9 @@ class _Gains:
         self.noise = NoiseSpectrum(psf, shape) if suits else None
 
     def binned(self, values: np.ndarray) -> np.ndarray:
-        return np.bincount(self.bins, (values * self.counts).ravel(), _BINS + 1)
+        return np.bincount(
+            self.bins, (values * self.counts.astype(values.dtype)).ravel(), _BINS + 1
+        )
 
 
 # Keyed by the PSF's values, so it cannot go stale.

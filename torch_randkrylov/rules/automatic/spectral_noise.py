@@ -124,12 +124,17 @@ def _fit(bins: _Bins, power: np.ndarray, modes: np.ndarray, widest: float) -> Fi
     plain = fit_spectrum(power, weights, bins.gain[None], [scene, white], _STEPS)
     # Noise that is smoother than the blurred scene cannot be told from it.
     correlated = models.correlated_term(bins.noise_features, widest)
-    starts = []
-    for fall in (models.fall_of(min(width, widest)) for width in _STARTING_WIDTHS):
-        level = np.quantile((np.log(power) - fall * correlated.features[1])[inside], 0.1)
-        starts.append([*scene.start, np.log(power.min()) - 1, level, fall, *correlated.start[2:]])
+    falls = np.array([models.fall_of(min(width, widest)) for width in _STARTING_WIDTHS])
+    levels = np.quantile(
+        (np.log(power) - falls[:, None] * correlated.features[1])[:, inside], 0.1, 1
+    )
+    starts = [
+        [*scene.start, np.log(power.min()) - 1, level, fall, *correlated.start[2:]]
+        for level, fall in zip(levels, falls, strict=True)
+    ]
     gains, terms = np.tile(bins.gain, (len(starts), 1)), [scene, white, correlated]
-    best = fit_spectrum(power, weights, gains, terms, _STEPS, np.array(starts)).best()
+    goal = plain.misfit[0] - _EVIDENCE / 2
+    best = fit_spectrum(power, weights, gains, terms, _STEPS, np.array(starts), goal).best()
     scatter = max(1, 2 * best.misfit[0] / inside.sum())
     needed = _EVIDENCE + _EVIDENCE_PER_FALL * best.parameters[0, len(scene.start) + 2]
     return best if plain.misfit[0] - best.misfit[0] > needed * scatter else plain

@@ -116,7 +116,7 @@ def _race_to_one_percent(
         return float((A(x) - b).square().sum() + lam**2 * variation.sum())
 
     curve: list[float] = []
-    solve = functools.partial(rk.solve, A, b, lam=lam, penalty="tv", tol=0)
+    solve = functools.partial(rk.solve, A, b, lam=lam, penalty="tv", tol=0, precondition="auto")
     solve(max_iter=3 * budget, callback=lambda progress: curve.append(objective(progress.x)))
     steps = 1 + int(np.argmax(np.array(curve) <= 1.01 * min(curve)))
     norm = float(rk.golub_kahan(A, b, 20).singular_values()[0])

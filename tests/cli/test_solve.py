@@ -9,7 +9,7 @@ import scipy.io
 import scipy.sparse
 import torch
 
-from tests.support import REFERENCE, distance, reference
+from tests.support import REFERENCE, distance, ill_posed, reference, tikhonov
 
 A = scipy.sparse.random(30, 12, 0.5, "csr", random_state=0)
 IMAGE = np.arange(12.0).reshape(3, 4)
@@ -163,3 +163,16 @@ def test_bad_input_gets_one_line(cli, files, line, words):
     np.savez("pickled.npz", b=np.array([MakesAFolder()]))
     torch.save(MakesAFolder(), "pickled.pt")
     cli.fails(f"solve {line}" + " -o x.npy" * ("-o" not in line), words)
+
+
+def test_a_preconditioner_comes_from_a_file(cli):
+    A, b, _ = ill_posed(90, 72, decay=4)
+    M = torch.linalg.inv(A.T @ A + 4e-6 * torch.eye(72))
+    for name, values in {"A": A, "b": b, "M": M}.items():
+        np.save(f"{name}.npy", values.numpy())
+    line = "solve A.npy b.npy --lam 0.001 --shape 8 9 -o x.npy --precondition"
+    (summary,) = cli(f"{line} M.npy --json").records
+    assert summary["preconditioner"] == "given" and summary["iterations"] < 40
+    assert distance(np.load("x.npy"), tikhonov(A, b, 0.001)) < 1e-7
+    cli.fails(f"{line} A.npy", "must be 72 × 72")
+    cli.fails(f"{line} on", "none of auto, off, ramp or a file")

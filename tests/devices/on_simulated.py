@@ -82,6 +82,29 @@ def test_solves(options, tmp_path):
     agree(work)
 
 
+@pytest.mark.parametrize("boundary", ["symmetric", "circular", "valid", "zero"])
+@pytest.mark.parametrize("psf", [PSF, rk.motion_psf(5, 30)], ids=["even", "uneven"])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"penalty": "tv"},
+        {"lam": 0.1, "weights": 0.5},
+        {"lam": 0.1, "precondition": torch.clone},
+    ],
+    ids=["plain", "tv", "given", "own"],
+)
+def test_preconditioned_solves(options, psf, boundary):
+    def work(device):
+        A = rk.Blur(psf, SHAPE, boundary)
+        b = DATA[..., : A.out_shape[0], : A.out_shape[1]].to(device)
+        result = rk.solve(A.to(device), b.requires_grad_("lam" in options), **options)
+        gradients = torch.autograd.grad(result.x.square().sum(), b) if b.requires_grad else ()
+        return [result.x, result.lam, *gradients]
+
+    agree(work, 5e-3)
+
+
 class Own(rk.LinearOperator):
     def forward(self, x):
         return torch.fft.fft2(x.real.cumsum(-1), norm="ortho")
@@ -136,9 +159,11 @@ def test_a_logged_training_step(options, tmp_path):
         "deblur photo.npy --psf gaussian:1 --plot --logdir log",
         "deblur photo.npy --psf auto --penalty tv",
         "deblur photo.npy --psf motion:5,20 --lam 0.1 --weights weights.npy",
+        "deblur photo.npy --psf gaussian:1 --precondition auto --max-memory 0.002",
         "solve A.npy b.npy --precision single --lam 1",
         "solve A.npz b.npy --precision single --method rlsqr --lam gcv",
         "tomo sinogram.npy --plot",
+        "tomo sinogram.npy --size 32 --lam 1 --precondition ramp",
         "tomo stack.npy --layout projections",
         "tomo stack.npy --layout projections --geometry cone --source-distance 60 --offset 0",
         "tomo rays.csv --geometry rays",

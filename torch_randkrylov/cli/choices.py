@@ -3,10 +3,12 @@
 import argparse
 from typing import Any
 
+from ..core.stops import DEFAULT_STEPS
 from ..methods import is_randomized, method_named
 from ..objective.penalties.sparsity import Sparsity
 from ..rules.automatic.rule import Auto
 from ..rules.discrepancy import Discrepancy
+from ..solver.options import Options
 
 _PASSED_ON = ("method", "max_iter", "tol", "nonnegative", "seed", "sketch", "sketch_size", "exact")
 
@@ -19,7 +21,19 @@ def solver_options(args: argparse.Namespace, operator_error: float = 0.0) -> dic
         error = operator_error if args.operator_error is None else args.operator_error
         options["lam"] = Auto(operator_error=error)
     options["penalty"] = Sparsity(args.penalty) if isinstance(args.penalty, float) else args.penalty
+    # A file is read by its command, and comes with the task.
+    options["precondition"] = args.precondition if isinstance(args.precondition, str) else None
     return options | {"max_memory": args.max_memory * 1e9}
+
+
+def step_limit(args: argparse.Namespace) -> int:
+    return args.max_iter or DEFAULT_STEPS
+
+
+def seeks_minimizer(args: argparse.Namespace) -> bool:
+    """Or do the flags ask for certain steps?"""
+    options = Options.among(solver_options(args))
+    return args.lam != 0 and args.precondition != "off" and not options.fixes_steps
 
 
 def has_identity_penalty(args: argparse.Namespace, options: dict[str, Any] | None = None) -> bool:
@@ -40,5 +54,6 @@ def without_bases(args: argparse.Namespace) -> dict[str, Any]:
     is_quadratic = args.penalty in (None, "identity", "gradient", "laplacian")
     wants_sketch = is_randomized(args.method) or not args.exact
     if is_quadratic and not (args.nonnegative or wants_sketch or needs_square_operator(args)):
-        return {"orthogonalize": "none"}
+        is_automatic = args.precondition is None and seeks_minimizer(args)
+        return {"orthogonalize": "none"} | ({"precondition": "auto"} if is_automatic else {})
     return {}

@@ -20,7 +20,7 @@ from ..files.units import PixelSize
 from ..operators.base import LinearOperator
 from ..operators.geometry import Rays
 from ..solver.result import Result
-from .choices import is_plain
+from .choices import is_plain, step_limit
 from .ranks import Ranks
 from .tracing import quicker_kind
 
@@ -88,11 +88,16 @@ class Command:
 
     default_suffix: str | None = None
     advice_on_one_output = ""
+    reads_preconditioner = False
 
     def __init__(self, args: argparse.Namespace, ranks: Ranks) -> None:
         self.args, self.ranks = args, ranks
         self.inputs: list[Path] = getattr(args, "inputs", [])
         self.also_read: list[Path] = [args.weights] if getattr(args, "weights", None) else []
+        if isinstance(args.precondition, Path):
+            if not self.reads_preconditioner or ranks.are_several:
+                raise ValueError("--precondition takes a file only with solve, in one process")
+            self.also_read.append(args.precondition)
         self.dtype = torch.float64 if args.precision == "double" else torch.float32
         self._built: dict[Hashable, LinearOperator] = {}
 
@@ -107,7 +112,8 @@ class Command:
     def prepare_together(self) -> None:
         """Work after ``load`` that needs collectives."""
 
-    def task(self, source: Path, output: Path) -> Task | Volume | Unchanged:
+    def task(self, source: Path, output: Path) -> Any:
+        """A ``Task``, a ``Volume``, ``Unchanged``, or ``Blurred`` if that is to be tiled."""
         raise NotImplementedError
 
     def wanted(self, count: int | None = None) -> Wanted:
@@ -169,7 +175,7 @@ class Command:
         starts, ends = (each.reshape(*rays.shape, 2)[own] for each in rays[:2])
 
         def build() -> LinearOperator:
-            pairs = min(_PAIRS if is_plain(args) else _PAIRS_WITH_PENALTY, 3 * args.max_iter)
+            pairs = min(_PAIRS if is_plain(args) else _PAIRS_WITH_PENALTY, 3 * step_limit(args))
             work = pairs * len(self.inputs), slices, self.ranks.device, args.max_memory * 1e9
             return quicker_kind(grid, starts, ends, *work)(grid, starts, ends, dtype=self.dtype)
 

@@ -1,26 +1,23 @@
 """randkrylov deblur."""
 
-import dataclasses
+import math
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 
-from ..files.checks import for_work_of, note
+from ..files.checks import for_work_of, note, require_sane_size
 from ..files.images import read_picture
 from ..files.output import format_of, require_format_fits
 from ..files.picture import Picture
-from ..operators.blur import Blur
-from ..operators.boundaries import pad, window
-from ..operators.convolution import margins
 from . import command
-from .choices import has_identity_penalty, needs_square_operator
+from .blurred import Blurred, Part, Pixels
+from .choices import needs_square_operator
 from .psfs import PSFSource
+from .tiled import needs_tiles
 
-# How far a measured or modelled PSF's spectrum is off, beside its peak. A very wide PSF, as a
-# microscope has, is everywhere fainter than that; its error is held to a multiple of its own norm.
-_USUAL_ERROR, _ERROR_PER_NORM = 0.05, 2.0
+# Of a larger photograph, --psf auto sees the middle.
+_LARGEST_SAMPLE = 4096
 
 
 class Command(command.Command):
@@ -50,53 +47,29 @@ class Command(command.Command):
             return known * (1.0 if weights is None else weights)
         return weights
 
-    def task(self, source: Path, output: Path) -> command.Task | command.Unchanged:
-        with for_work_of(self.host_bytes_per_value, self.host_bytes_per_value):
+    def task(self, source: Path, output: Path) -> command.Task | Blurred | command.Unchanged:
+        # Tiles leave little beside the picture as read, as solved and as rounded.
+        with for_work_of(*[2 * self.dtype.itemsize + 2] * 2):
             picture = read_picture(source, self.wanted())
         shape = picture.values.shape
         require_format_fits(output, shape, picture.is_stack)
-        b, weights = self.tensor(picture.values), self._weights(picture, source)
-        options: dict[str, Any] = {} if weights is None else {"weights": self.tensor(weights)}
-        guess = b
-        if weights is not None:
-            known = options["weights"] > 0
-            guess = torch.where(known, b, b[known].mean())
         keeps_blanks = bool(picture.fits_headers) and format_of(output) == "fits"
-
-        def like_the_input(values: np.ndarray) -> Picture:
-            if keeps_blanks:
-                values = np.where(np.isfinite(picture.values), values, np.nan)
-            return dataclasses.replace(picture, values=values)
-
-        values, name = self.psfs.for_image(guess, picture.is_stack, source)
+        pixels = Pixels(self, picture, self._weights(picture, source), keeps_blanks)
+        sides = [(n, min(n, _LARGEST_SAMPLE)) for n in shape[-2:]]
+        middle = Part(spans=tuple(range((n - side) // 2, (n + side) // 2) for n, side in sides))
+        values, name = self.psfs.for_image(
+            shape, lambda: pixels.filled(middle), picture.is_stack, source
+        )
         if values is None:
-            kept = np.where(np.isfinite(picture.values), picture.values, guess.cpu().numpy())
-            return command.Unchanged(like_the_input(kept), name)
+            kept = np.where(
+                np.isfinite(picture.values), picture.values, pixels.filled(Part()).cpu().numpy()
+            )
+            return command.Unchanged(pixels.like_the_input(kept, Part()), name)
         if values.ndim == 3 and "T" in picture.axes and "Z" not in picture.axes:
             note(f"{source}: its stack is a time series, which the 3-D PSF takes for depth")
-        psf = self.tensor(values)
-        # The channels of a stack are problems of their own.
-        dims = min(b.ndim, 3)
-        before, after = margins(tuple(psf.shape)) if self.boundary == "unknown" else ((0,), (0,))
-        frame = window(before, shape[-len(before) :])
-        guess = pad(guess, before, after, "symmetric")
-        image = tuple(guess.shape[-dims:])
-        boundary = "valid" if self.boundary == "unknown" else self.boundary
-        operator = self.built((image, name, values.shape), lambda: Blur(psf, image, boundary))
-        if has_identity_penalty(self.args):
-            # Pulled towards zero the image would darken, and towards the data it would keep the
-            # noise. So it is pulled towards the data, smoothed once more by the mirrored PSF.
-            options["prior"] = Blur(psf.flip(list(range(psf.ndim))), image)(guess)
-        elif self.args.penalty in ("gradient", "laplacian", "tv"):
-            options["prior"] = guess.mean(list(range(-psf.ndim, 0)), keepdim=True).expand_as(guess)
-        return command.Task(
-            operator,
-            b,
-            picture.values,
-            lambda x: like_the_input(x[frame]),
-            options,
-            frame=frame,
-            frame_dims=picture.frame_dims,
-            psf=name,
-            operator_error=min(_USUAL_ERROR, _ERROR_PER_NORM * float(psf.norm())),
-        )
+        blurred = Blurred(pixels, self.tensor(values), name, self.boundary)
+        if needs_tiles(self, math.prod(shape[picture.frame_dims :])):
+            return blurred
+        with for_work_of(*[self.host_bytes_per_value] * 2):
+            require_sane_size(shape, math.prod(shape[: picture.frame_dims]))
+        return blurred.task(Part())

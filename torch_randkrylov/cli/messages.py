@@ -9,6 +9,7 @@ _SPELLINGS = {
     "exact=True": "--exact",
     "sketch_size": "--sketch-size",
     "max_memory": "--max-memory",
+    "precondition=False": "--precondition off",
     "max_iter": "--max-iter",
 }
 
@@ -25,7 +26,12 @@ def say(kind: str, message: str) -> None:
 def in_flags(message: object) -> str:
     """The solver's message, with its options named as on the command line."""
     text = str(message)
-    if (option := getattr(message, "option", None)) in ("method", "sketch", "exact"):
+    if (option := getattr(message, "option", None)) in (
+        "method",
+        "sketch",
+        "exact",
+        "precondition",
+    ):
         text = ("--no-exact" if option == "exact" else f"--{option}") + text.removeprefix(option)
     for name, flag in _SPELLINGS.items():
         text = re.sub(rf"(?<![\w/.-]){name}(?![\w/]|\.\w)", flag, text)

@@ -53,7 +53,19 @@ def _add_common(command: argparse.ArgumentParser, reads_files: bool = True) -> N
         help="the operator's relative error, for --lam auto; 0 says that it is exact "
         "(default: up to 0.05 for deblur, else 0)",
     )
-    add("--max-iter", type=values.count, default=100, metavar="N", help="most steps (default 100)")
+    add(
+        "--max-iter",
+        type=values.count,
+        metavar="N",
+        help="most steps (default 100); if given, they are plain ones unless --precondition asks",
+    )
+    add(
+        "--precondition",
+        type=values.name_or_file("auto", "off", "ramp"),
+        metavar="HOW",
+        help="auto, off, ramp, or for solve a file with a matrix near (AᴴA + λ²I)⁻¹ "
+        "(default: auto, unless a flag fixes the steps)",
+    )
     add("--tol", type=values.nonnegative, help="relative change at which to stop; 0 runs all steps")
     add(
         "--penalty",
@@ -68,7 +80,7 @@ def _add_common(command: argparse.ArgumentParser, reads_files: bool = True) -> N
         type=values.positive,
         default=3.0,
         metavar="GB",
-        help="restart when the bases would exceed this (default 3)",
+        help="beyond this, deblur works in tiles and other solves restart (default 3)",
     )
     add("--seed", type=values.number(int, 0, "a whole number"), default=0)
     add(

@@ -2,6 +2,7 @@
 
 import argparse
 import math
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -77,20 +78,21 @@ class PSFSource:
         psf = np.flip(psf) if args.flip_psf else psf
         self.measured = normalized(psf if args.psf_as_is else corrected(psf, path), path)
 
-    def _found(self, image: Tensor, is_stack: bool, source: Path) -> Chosen:
+    def _found(self, image: Callable[[], Tensor], is_stack: bool, source: Path) -> Chosen:
         if is_stack:
             raise FileError(f"{source}: --psf auto takes photographs; a stack needs a given PSF")
-        estimate = estimate_psf(image)
+        estimate = estimate_psf(image())
         if estimate.psf is None:
             note(f"{source}: {_VERDICTS[estimate.kind]}")
             return Chosen(None, estimate.kind)
         note(f"{source}: found --psf {estimate}")
         return Chosen(trimmed(estimate.psf.numpy()), str(estimate))
 
-    def for_image(self, image: Tensor, is_stack: bool, source: Path) -> Chosen:
+    def for_image(
+        self, shape: tuple[int, ...], image: Callable[[], Tensor], is_stack: bool, source: Path
+    ) -> Chosen:
         if self.args.psf == "auto":
             return self._found(image, is_stack, source)
-        shape = tuple(image.shape)
         longest = max(max(shape) // 2, _ALWAYS_ALLOWED)
         psf = self.measured if self.path else _modelled(self.kind, self.parameters, longest)
         if psf.ndim == 3 and not is_stack:

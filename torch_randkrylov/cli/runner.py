@@ -14,12 +14,14 @@ from ..core.warnings import AccuracyWarning, OptionWarning
 from ..files.checks import FileError, Note, for_work_of
 from ..files.output import write_result
 from ..solver.result import Result
+from .blurred import Blurred
 from .command import Command, Task, Unchanged, Volume
 from .destinations import Destination, destinations, prepare
 from .messages import describe, in_flags, say
 from .ranks import Ranks
 from .solving import tuned
 from .summary import Summary
+from .tiled import TiledSolve
 from .volumes import VolumeSolve
 
 
@@ -42,7 +44,7 @@ def _report(
             after = picture.values
             if picture.is_stack and args.command != "solve":
                 # Three slices are no colours.
-                before, after = (middle_slice(each, picture.frame_dims) for each in (before, after))
+                before, after = (middle_slice(each, task.frame_dims) for each in (before, after))
         same_units = args.command == "deblur" or getattr(args, "problem", None) == "blur"
         write_plot(target.plot, before, after, result.history, same_units)
         summary.record["plot"] = str(target.plot)
@@ -53,9 +55,10 @@ def _process(command: Command, target: Destination, caught: list[warnings.Warnin
     args, ranks = command.args, command.ranks
     with ranks.together(patiently=args.command == "tomo"):
         task = command.task(target.source, target.output)
-    summary = Summary(args, target, None if isinstance(task, Volume) else task.psf)
+    psf = task.name if isinstance(task, Blurred) else getattr(task, "psf", None)
+    summary = Summary(args, target, psf)
     report = functools.partial(_report, command, target, summary)
-    if ranks.is_first and (isinstance(task, Volume) or _is_large(task)):
+    if ranks.is_first and (isinstance(task, Volume | Blurred) or _is_large(task)):
         summary.tell(_notes(caught))
     start = time.perf_counter()
     if isinstance(task, Unchanged):
@@ -63,6 +66,10 @@ def _process(command: Command, target: Destination, caught: list[warnings.Warnin
     elif isinstance(task, Volume):
         VolumeSolve(command, task, target, report).run(summary)
         summary.record["seconds"] = round(time.perf_counter() - start, 3)
+    elif isinstance(task, Blurred):
+        picture, record = TiledSolve(task, target, report).run()
+        summary.record |= record | {"seconds": round(time.perf_counter() - start, 3)}
+        write_result(target.output, picture, args.range)
     else:
         result = tuned(command, task, target)
         summary.record["seconds"] = round(time.perf_counter() - start, 3)

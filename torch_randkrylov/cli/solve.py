@@ -20,6 +20,7 @@ from . import command
 
 class Command(command.Command):
     default_suffix = ".npy"
+    reads_preconditioner = True
 
     def __init__(self, *args: Any) -> None:
         super().__init__(*args)
@@ -53,16 +54,32 @@ class Command(command.Command):
         self.require_room(
             values, f"{args.matrix}: a {self.rows} × {columns} matrix", "check its size"
         )
+        self.options: dict[str, Any] = {}
+        if isinstance(path := args.precondition, Path):
+            with for_work_of():
+                matrix = read_array(path, Wanted(None, "M", "a file of its own", args.decimal))
+            if matrix.shape != (columns, columns):
+                raise FileError(
+                    f"{path}: has shape {matrix.shape}, but a preconditioner maps images to "
+                    f"images, so it must be {columns} × {columns}"
+                )
+            operator = self._as_operator(matrix, slice(None), is_square=True)
+            self.options["precondition"] = operator.to(self.ranks.device)
+
+    def _as_operator(self, matrix: Any, own: slice, is_square: bool = False) -> LinearOperator:
+        """Images stay transposed in column order, which no penalty minds."""
+        shape = self.shape[::-1] if self.order == "F" else self.shape
+        shapes = {"in_shape": shape, "out_shape": shape if is_square else None}
+        if not scipy.sparse.issparse(matrix):
+            return as_operator(self.tensor(matrix[own]), **shapes)
+        rows = matrix.tocsr()[own]
+        rows.data = self.tensor(rows.data).cpu().numpy()
+        return as_operator(rows, **shapes)
 
     def _operator(self) -> LinearOperator:
-        """This rank's rows. Images stay transposed in column order, which no penalty minds."""
+        """This rank's rows."""
         matrix, self.matrix = self.matrix, None
-        shape = self.shape[::-1] if self.order == "F" else self.shape
-        if not scipy.sparse.issparse(matrix):
-            return as_operator(self.tensor(matrix[self.ranks.own(self.rows)]), in_shape=shape)
-        rows = matrix.tocsr()[self.ranks.own(self.rows)]
-        rows.data = self.tensor(rows.data).cpu().numpy()
-        return as_operator(rows, in_shape=shape)
+        return self._as_operator(matrix, self.ranks.own(self.rows))
 
     def task(self, source: Path, output: Path) -> command.Task:
         require_format_fits(output, self.shape)
@@ -81,5 +98,5 @@ class Command(command.Command):
             return command.bare_picture(x.T if self.order == "F" else x)
 
         return command.Task(
-            self.built("matrix", self._operator), b, data.squeeze(), upright, options
+            self.built("matrix", self._operator), b, data.squeeze(), upright, options | self.options
         )

@@ -15,7 +15,7 @@ from ..engines.observer import Progress
 from ..solver.result import Result
 from ..solver.solve import solve
 from ..tensorboard import TensorBoardLogger
-from .choices import is_plain, solver_options
+from .choices import is_plain, solver_options, step_limit
 from .command import Command, Task
 from .destinations import Destination
 
@@ -29,7 +29,7 @@ class _Watcher:
     def __init__(self, command: Command, target: Destination, logs: bool) -> None:
         args = command.args
         name = re.sub(r"[^\w.-]", "_", target.output.name.encode(errors="replace").decode())
-        self.bar = tqdm(total=args.max_iter, desc=name, unit="step", leave=False, disable=None)
+        self.bar = tqdm(total=step_limit(args), desc=name, unit="step", leave=False, disable=None)
         self.logger = None
         if logs:
             is_one_of_many = len(command.inputs) > 1

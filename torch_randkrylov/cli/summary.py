@@ -59,6 +59,8 @@ class Summary:
             "method": args.method,
             "penalty": penalty or "identity",
             **dict.fromkeys(_SOLVE_KEYS + _SCAN_KEYS),
+            "preconditioner": None,
+            "tiles": None,
             "seconds": 0.0,
             "device": None,
         }
@@ -79,6 +81,7 @@ class Summary:
         listed = [None if each is None else each.tolist() for each in values]
         self.record |= dict(zip(_SOLVE_KEYS, [*listed, error], strict=True)) | task.facts
         self.record["device"] = str(result.x.device)
+        self.record["preconditioner"] = result.plan and result.plan.preconditioner
         is_worth_it = not self.doubts and more_steps_would_help(args, result)
         self.advice = " (raise --max-iter to go further)" * is_worth_it
 
@@ -90,6 +93,7 @@ class Summary:
         parts = [
             args.command == "deblur" and args.psf == "auto" and f"--psf {it.psf}",
             it.slices and f"{it.slices} slices",
+            it.tiles and f"{it.tiles} tiles",
             it.pixel_size and f"pixels of {it.pixel_size:.6g} {it.unit or ''}".strip(),
             it.offset is not None and f"--offset {it.offset:.2f}",
             args.penalty is None and it.penalty != "identity" and f"--penalty {it.penalty}",

@@ -71,6 +71,15 @@ def or_auto(parse: Callable[[str], Any]) -> Callable[[str], Any]:
     return lambda text: text if text == "auto" else parse(text)
 
 
+def name_or_file(*names: str) -> Callable[[str], str | Path]:
+    def parse(text: str) -> str | Path:
+        if text not in names and not Path(text).suffix:
+            raise argparse.ArgumentTypeError(f"{text!r} is none of {', '.join(names)} or a file")
+        return text if text in names else Path(text)
+
+    return parse
+
+
 def length(size: Callable[[str], float]) -> Callable[[str], Length]:
     def parse(text: str) -> Length:
         digits = re.sub(r"[^\d.]+$", "", text) or text

@@ -36,6 +36,7 @@ _FORMATS = {
 }
 OUTPUT_SUFFIXES = tuple(_FORMATS)
 _PNG_HEADER_LENGTH, _LONGEST_JPEG_SEGMENT = 33, 65533
+_VALUES_AT_ONCE = 1 << 22
 # In metres.
 _INCH = 0.0254
 
@@ -63,13 +64,23 @@ def require_format_fits(path: Path, shape: tuple[int, ...], is_stack: bool = Fal
 def _quantized(picture: Picture, dtype: np.dtype, span: Range, path: Path) -> Picture:
     """Round to ``dtype``, mapping ``span`` onto its range if that is given."""
     limits = np.iinfo(dtype)
-    values: np.ndarray = picture.values.astype(np.float64 if dtype.itemsize > 2 else np.float32)
     if span is not None:
         low, high = span
-        values = (values - low) * ((limits.max - limits.min) / ((high - low) or 1)) + limits.min
         note(f"{path}: values {low:.6g} to {high:.6g} are stored as {limits.min} to {limits.max}")
-    np.rint(values, out=values)
-    if clipped := np.count_nonzero((values < limits.min) | (values > limits.max)):
+    values, clipped = np.empty_like(picture.values, dtype), 0
+    # In bands, so that a large picture is not copied whole.
+    rows = 1 + values.shape[-2] * _VALUES_AT_ONCE // values.size
+    for first in range(0, values.shape[-2], rows):
+        band = np.s_[..., first : first + rows, :]
+        part: np.ndarray = picture.values[band].astype(
+            np.float64 if dtype.itemsize > 2 else np.float32
+        )
+        if span is not None:
+            part = (part - low) * ((limits.max - limits.min) / ((high - low) or 1)) + limits.min
+        np.rint(part, out=part)
+        clipped += int(np.count_nonzero((part < limits.min) | (part > limits.max)))
+        values[band] = np.clip(part, limits.min, limits.max, out=part)
+    if clipped:
         note(
             f"{path}: clipped {clipped} of {values.size} values to the range of {dtype} pixels; "
             "a .npy output keeps them"
@@ -78,7 +89,6 @@ def _quantized(picture: Picture, dtype: np.dtype, span: Range, path: Path) -> Pi
     if alpha is not None and alpha.dtype != dtype:
         opaque = np.iinfo(alpha.dtype).max if alpha.dtype.kind in "iu" else 1
         alpha = np.rint(np.clip(alpha / opaque, 0, 1) * limits.max).astype(dtype)
-    values = np.clip(values, limits.min, limits.max, out=values).astype(dtype)
     return dataclasses.replace(picture, values=values, alpha=alpha)
 
 
@@ -91,7 +101,8 @@ def _as_pixels(picture: Picture, kind: str, span: Range, path: Path) -> Picture:
         # A description that is taken over names the type.
         wide = np.result_type(values, values if stored is None else stored)
         return dataclasses.replace(
-            picture, values=values.astype(stored if picture.metadata.description else wide)
+            picture,
+            values=values.astype(stored if picture.metadata.description else wide, copy=False),
         )
     if values.dtype.kind == "c":
         note(f"{path}: holds the magnitude of the complex result")
@@ -108,7 +119,7 @@ def _as_pixels(picture: Picture, kind: str, span: Range, path: Path) -> Picture:
 
 def _write_png(file: BinaryIO, array: np.ndarray, picture: Picture) -> None:
     # Pillow cannot write 16-bit colour, and this encoder takes no metadata: its chunks are put in.
-    encoded = imagecodecs.png_encode(array.flatten().reshape(array.shape))
+    encoded = memoryview(imagecodecs.png_encode(array.ravel().reshape(array.shape)))
     file.write(encoded[:_PNG_HEADER_LENGTH])
     exif, dpi = picture.metadata.exif, picture.metadata.dpi
     chunks = (

@@ -40,3 +40,13 @@ class Fixed(Rule):
 
     def chooser(self, context: Context) -> Chooser:
         return Constant(context.given)
+
+    def chooser_for(self, given: Tensor) -> Chooser:
+        return Constant(given)
+
+
+class Chosen(Fixed):
+    """A λ that a rule has chosen on other data of the same kind."""
+
+    def chooser_for(self, given: Tensor) -> Chooser:
+        return Estimated(given)

@@ -24,6 +24,10 @@ from ..rules.discrepancy import Discrepancy
 from ..rules.fixed import Fixed
 from ..sketches.selection import SketchSource, sketch_sources
 
+# Whoever sets one of these asks for certain iterates, and not just for their limit.
+_OF_THE_STEPS = ("max_iter", "stop", "method", "damped")
+_OF_THE_SPACE = ("keep_basis", "orthogonalize", "exact", "sketch", "sketch_size")
+
 
 def _is_flag(value: Any) -> bool:
     return isinstance(value, bool | np.bool_)
@@ -82,6 +86,10 @@ class Options:
     @property
     def step_limit(self) -> int:
         return DEFAULT_STEPS if self.max_iter is None else self.max_iter
+
+    @property
+    def fixes_steps(self) -> bool:
+        return self.tol == 0 or any(map(self.is_set, _OF_THE_STEPS + _OF_THE_SPACE))
 
     @property
     def preconditioner(self) -> Any:

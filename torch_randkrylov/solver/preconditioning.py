@@ -16,21 +16,9 @@ from ..preconditioners.model import BlurModel, blur_model
 from ..preconditioners.on_data import OnData
 from ..preconditioners.ramp import Ramp
 from ..rules.base import Chooser
-from ..rules.fixed import Constant
+from ..rules.fixed import Fixed
 from .plan import Request
 
-# Whoever sets one of these asks for certain iterates, and not just for their limit.
-_OF_THE_STEPS = (
-    "max_iter",
-    "stop",
-    "keep_basis",
-    "method",
-    "orthogonalize",
-    "exact",
-    "damped",
-    "sketch",
-    "sketch_size",
-)
 _AT_ZERO = "with λ at or near 0 it could lead to another least-squares solution"
 
 
@@ -44,13 +32,8 @@ class Preconditioning:
 
     @functools.cached_property
     def seeks_minimizer(self) -> bool:
-        options = self.options
-        return not (
-            any(map(options.is_set, _OF_THE_STEPS))
-            or options.tol == 0
-            or self.request.start is not None
-            or (self.rule.is_fixed and not self.given.all())
-        )
+        is_unregularized = self.rule.is_fixed and not self.given.all()
+        return not (self.options.fixes_steps or self.request.start is not None or is_unregularized)
 
     @property
     def may_stop_early(self) -> bool:
@@ -130,8 +113,8 @@ class Preconditioning:
 
     def _with_chooser(self) -> tuple[Preconditioner, Chooser] | str:
         chooser: Chooser | None = None
-        if self.rule.is_fixed:
-            chooser = Constant(self.given.clone())
+        if isinstance(self.rule, Fixed):
+            chooser = self.rule.chooser_for(self.given.clone())
         elif self._blur is not None:
             chooser = self.rule.chooser_for_blur(self.objective.problem, self._blur)
         if chooser is None:

@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from ...core.spaces import scale_of
-from ...operators.boundaries import window
+from ...operators.boundaries import pad, window
 from ...operators.convolution import margins
 from ...preconditioners.model import BlurModel
 from ...spectra.transforms import power
@@ -22,7 +22,18 @@ _MISFITTING = 2.0
 
 
 def may_ring(blur: BlurModel, lam: Tensor) -> np.ndarray:
-    return ((lam < _SAFE_LAM * blur.gain) & (lam > 0) & (blur.boundary != "valid")).numpy()
+    # A mirror is near the truth, while black or the opposite border may be far from it.
+    is_small = (lam < _SAFE_LAM * blur.gain) | (blur.boundary in ("zero", "circular"))
+    return (is_small & (lam > 0) & (blur.boundary != "valid")).numpy()
+
+
+def without_margins(blur: BlurModel, rows: Tensor) -> Tensor:
+    """Outside the frame the image falls off to the prior, which would pass for detail."""
+    if blur.boundary != "valid":
+        return rows
+    before, after = margins(blur.kernel)
+    inside = rows.view(-1, *blur.in_shape)[window(before, blur.data)]
+    return pad(inside, before, after, "replicate").flatten(1)
 
 
 def misfits_at_border(blur: BlurModel, misfit: Tensor) -> np.ndarray:

@@ -14,7 +14,7 @@ from ..base import Aim, Chooser, Pilot
 from ..cross_validation import gcv_lam
 from ..discrepancy import discrepancy_lam
 from ..fixed import Estimated
-from .border import RESOLVED_LAM, may_ring, misfits_at_border
+from .border import RESOLVED_LAM, may_ring, misfits_at_border, without_margins
 from .data import Sample
 from .equivalent import above_the_noise, least_lam
 from .finding import Finding, find
@@ -66,7 +66,12 @@ class Found(Estimated):
         return self.found.noise_level
 
     def after_pilot(self, pilot: Pilot, objective: Objective) -> Chooser:
-        least = least_lam(self.found, pilot, objective)
+        framed = Pilot(
+            without_margins(self.blur, pilot.x),
+            pilot.steps,
+            lambda lam: without_margins(self.blur, pilot.at_lam(lam)),
+        )
+        least = least_lam(self.found, framed, objective)
         if objective.penalty.favours_points:
             least = least.maximum(
                 above_the_noise(self.found, pilot, self.blur.norm, objective.penalty.p)

@@ -14,7 +14,7 @@ from .measure import Bench, photograph, table
 from .speed import blurred
 
 # Enough for the plain steps to converge at 0.1% noise.
-_MANY_STEPS = 1000
+_MANY_STEPS = 300
 
 
 def filters(bench: Bench) -> None:
@@ -60,7 +60,7 @@ def boundaries(bench: Bench) -> None:
                 "with": functools.partial(rk.solve, A, b, max_iter=limit, precondition=True),
                 "without": functools.partial(rk.solve, A, b, max_iter=limit, precondition=False),
             }
-            (quick, ours), (slow, plain) = bench.race(entries).values()
+            (quick, ours), (slow, plain) = bench.race(entries, 5 if limit else 21).values()
             steps = f"{int(ours.iterations)} / {int(plain.iterations)}"
             errors = " / ".join(f"{relative_error(each.x, truth):.4f}" for each in (ours, plain))
             rows.append((name, boundary, f"{level:.1%}", steps, quick, slow / quick, errors))

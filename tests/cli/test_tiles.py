@@ -72,7 +72,9 @@ def test_each_frame_and_channel_of_a_series_has_its_own_lam(cli, psf):
     frames = randn(2, 12, 2, 150, 150).cumsum(-1).cumsum(-2).float()
     frames[1] += 20 * randn(12, 2, 150, 150, seed=1)
     tifffile.imwrite("in.tif", frames.numpy(), imagej=True, metadata={"axes": "TZCYX"})
-    tiled, whole, difference = tiled_and_whole(cli, "--psf", psf, "--plot", "--tol", "1e-4", cap=0.004)
+    tiled, whole, difference = tiled_and_whole(
+        cli, "--psf", psf, "--plot", "--tol", "1e-4", cap=0.004
+    )
     np.testing.assert_allclose(tiled["lam"], whole["lam"], rtol=0.02)
     assert difference.max() < 0.004 * float(frames.max() - frames.min())
 

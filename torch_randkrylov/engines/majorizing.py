@@ -36,6 +36,9 @@ _HEAD_STARTS, _CLEARLY_NEARER = [0, *(2**power for power in range(3, 12))], 0.7
 # Any step below twice the best one descends. The whole step lands on the bound, so it is taken
 # if the best is at least this share of it.
 _WHOLE_STEP = 0.6
+# Measured: the optimum comes sooner from this first smoothing, if a step's gain counts for so much
+# less. It is for the caller who leaves the way there to the solver.
+_HURRIED_SMOOTHING, _HASTE = 0.22, 8
 
 
 class Direction(NamedTuple):
@@ -68,7 +71,7 @@ class MajorizingEngine(SteppingEngine):
         self.misfit = b - self.point.Ax
         self.previous: Direction | None = None
         self.smoothing = torch.full_like(self.lam, _FIRST_SMOOTHING)
-        self._head_start = torch.zeros_like(self.lam)
+        self._head_start, self._haste = torch.zeros_like(self.lam), 1
         self._at_checkpoint = self.point.x
 
     def image(self) -> Tensor:
@@ -82,6 +85,10 @@ class MajorizingEngine(SteppingEngine):
         if self.chooser.is_fixed:
             suited = max(tight_tolerance(self.eps), _TOL_SMOOTHED * (not self.penalty.is_quadratic))
         return Movement(self.change().cpu().numpy()[samples], suited)
+
+    def hurry(self) -> None:
+        if self.penalty.coupled and self.chooser.is_fixed:
+            self.smoothing, self._haste = torch.full_like(self.lam, _HURRIED_SMOOTHING), _HASTE
 
     def resume_smoothing(self) -> None:
         """Take up the smoothing under which the start is most nearly a minimizer, for some λ."""
@@ -161,7 +168,7 @@ class MajorizingEngine(SteppingEngine):
 
     def _narrow_smoothing(self, subspace: Subspace, gain: Tensor) -> None:
         cost = self.smoothing * self.lam.square() * subspace.penalty[:, -1, -1].real
-        narrowed = self.smoothing * (1 - self.penalty.narrowing(gain / cost))
+        narrowed = self.smoothing * (1 - self.penalty.narrowing(gain / (self._haste * cost)))
         self.smoothing = narrowed.clamp(min=_NARROWEST / (self._head_start + self.steps + 1))
 
     def step(self) -> None:

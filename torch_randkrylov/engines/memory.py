@@ -16,8 +16,9 @@ _WORKSPACE = 6
 SMALLEST_WINDOW = 6
 # Measured: the majorizing engine peaks at this many triples (x, A x, L x), with λ given or chosen.
 _TRIPLES, _TRIPLES_WITH_RULE = 6, 8
-# Measured: the peak of a preconditioned solve.
-PRECONDITIONED_IMAGES = 14
+# Measured: a preconditioned solve peaks at this many images, by one filter or in steps. They are
+# scratch, which a cap does not count; but one under the last number asks for the leaner restarts.
+_FILTER_IMAGES, _STEPS_IMAGES, _LEAST_CAP = 13, 22, 8
 # With a given λ, restarts cost little from this window on. It grows slowly with the steps, so that
 # the host's work between restarts stays small in very long solves.
 _STREAMING_WINDOW = 12
@@ -66,13 +67,14 @@ def majorizing_size(A: Products, L: Products, b: Tensor, lam_is_fixed: bool) -> 
     return (_TRIPLES if lam_is_fixed else _TRIPLES_WITH_RULE) * len(b) * length * b.element_size()
 
 
-def preconditioned_size(problem: Problem) -> int:
+def _image_size(problem: Problem) -> int:
     length = max(math.prod(problem.layout.in_shape), problem.b.shape[1])
-    return PRECONDITIONED_IMAGES * len(problem.b) * length * problem.b.element_size()
+    return len(problem.b) * length * problem.b.element_size()
+
+
+def preconditioned_size(problem: Problem, is_exact: bool) -> int:
+    return (_FILTER_IMAGES if is_exact else _STEPS_IMAGES) * _image_size(problem)
 
 
 def least_cap(problem: Problem) -> int:
-    """For a preconditioned solve. As in a hybrid one, the cap does not count the workspace."""
-    return (
-        preconditioned_size(problem) * (PRECONDITIONED_IMAGES - _WORKSPACE) // PRECONDITIONED_IMAGES
-    )
+    return _LEAST_CAP * _image_size(problem)

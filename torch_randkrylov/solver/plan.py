@@ -69,5 +69,6 @@ class PenaltyPlan(Plan):
 
     products: Products
     blur: BlurModel | None
+    may_hurry: bool
     # The plain solve that gives the start, and after which ``chooser`` hands over.
     pilot: HybridPlan | PreconditionedPlan | None

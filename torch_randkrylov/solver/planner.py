@@ -130,7 +130,8 @@ class _Planner:
         self._idle_if_set(names, "a preconditioned solve builds no Krylov basis")
         if self.request.start is not None and not isinstance(preconditioner, OnImages):
             self.idle.append(_idle("x0", "a solve by this blur's transform needs no start"))
-        require_room(preconditioned_size(problem), problem.b.device, "this solve", _FEWER)
+        size = preconditioned_size(problem, preconditioner.is_exact)
+        require_room(size, problem.b.device, "this solve", _FEWER)
         differentiated = problem
         if not objective.is_plain and torch.is_grad_enabled():
             differentiated = problem.stacked(objective.penalty.operator, self.given)
@@ -180,7 +181,7 @@ class _Planner:
                 cap=cap,
                 stacking=stacking,
                 start=start,
-                may_stop_early=self.preconditioning.may_stop_early,
+                may_stop_early=self.preconditioning.may_hurry,
             ),
             preconditioner=self.preconditioning.for_backward() if is_implicit else None,
             policy=policy,
@@ -214,7 +215,11 @@ class _Planner:
             context = Context(problem, products, method_named("lsqr"), options.seed, given)
             chooser = pilot.chooser if pilot else self.rule.chooser(context)
         return PenaltyPlan(
-            **self._common(problem, chooser, twin), products=products, blur=blur, pilot=pilot
+            **self._common(problem, chooser, twin),
+            products=products,
+            blur=blur,
+            may_hurry=self.preconditioning.may_hurry,
+            pilot=pilot,
         )
 
     def _common(self, problem: Problem, chooser: Chooser, twin: Request | None) -> dict[str, Any]:

@@ -36,8 +36,9 @@ class Preconditioning:
         return not (self.options.fixes_steps or self.request.start is not None or is_unregularized)
 
     @property
-    def may_stop_early(self) -> bool:
-        return self.seeks_minimizer and not self._is("off")
+    def may_hurry(self) -> bool:
+        """May the plain steps take a shorter way than they do when they are fixed?"""
+        return self.is_asked_for or (self.seeks_minimizer and not self._is("off"))
 
     @property
     def is_asked_for(self) -> bool:

@@ -200,6 +200,8 @@ def _with_penalty(plan: PenaltyPlan, observer: Observer) -> Finished:
         engine = MajorizingEngine(request.objective, *common)
         if request.start is not None:
             engine.resume_smoothing()
+        elif plan.may_hurry:
+            engine.hurry()
     del start, common
     outcome = drive(engine, plan.limits, observer)
     x = plan.problem.layout.image(outcome.x)

@@ -66,11 +66,11 @@ class SplittingEngine(SteppingEngine):
         x = b.new_zeros(len(b), A.domain.length)
         x = x if start is None else torch.where(self.is_trivial[:, None], x, start.detach())
         self._x = self._at_checkpoint = x if self.lower is None else torch.maximum(x, self.lower)
-        self._residual = self._true_residual(self._x)
         self._last_checkpoint, self._last_change = 0, np.full(len(b), np.inf)
         self._begin(
             objective.penalty, self._smooth_start() if start is None else self._x / self.unit
         )
+        self._residual = self._true_residual(self._x)
 
     def image(self) -> Tensor:
         return self._x
@@ -87,15 +87,19 @@ class SplittingEngine(SteppingEngine):
             self._choose_lam(running, *self.aim)
         for term in self.terms:
             term.split()
-        if self.pixels:
+        # The pixels' own copy is sparse and within the bound, but overshoots.
+        if self.pixels and (self.lower is not None or not self.differences):
             x = self.pixels.image.flatten(1) * self.unit
-            residual = self._true_residual(x if self.lower is None else x.clamp_(min=self.lower))
+            x = x if self.lower is None else x.clamp_(min=self.lower)
         else:
             x = mapped[-1][self.grid.image].flatten(1) * self.unit
-            residual = self._norm(fit.misfit(mapped[0][fit.window]))
+        residual = (
+            self._true_residual(x) if self.pixels else self._norm(fit.misfit(mapped[0][fit.window]))
+        )
         self._x = x if self.stops.running.all() else torch.where(running[:, None], x, self._x)
         self._residual = torch.where(running, residual, self._residual)
-        if is_time_to_tune(self.steps + 1):
+        is_calm = self.differences is not None and self.aim is None and self.lower is None
+        if is_time_to_tune(self.steps + 1, is_calm):
             self._tune(mapped[1], self.steps + 1)
 
     def movement(self, samples: np.ndarray) -> Movement:
@@ -148,7 +152,11 @@ class SplittingEngine(SteppingEngine):
         return self.A.codomain.norm(misfit.flatten(1)) * self.scale[:, 0]
 
     def _true_residual(self, x: Tensor) -> Tensor:
-        return self._norm((self.b - self.A.forward(x).flatten(1)).div_(self.scale))
+        if self.grid.gaps is None:
+            return self._norm((self.b - self.A.forward(x).flatten(1)).div_(self.scale))
+        transform, images = self.grid.transform, (x / self.unit).view(-1, *self.blur.in_shape)
+        modes = times(transform.modes(self.grid.canvas.extend(images)), self.response)
+        return self._norm(self.fit.misfit(transform.values(modes)[self.fit.window]))
 
     def _mapped(self, modes: Tensor) -> list[Tensor]:
         """K x for each term, and x itself at the end."""

@@ -10,12 +10,14 @@ from .terms import Differences, Pixels
 # The threshold of a norm's step, over the typical size of what it shrinks; and where p < 1, how
 # far its tip is rounded.
 _THRESHOLD, _ROUNDING = 0.9, 0.2
-# A square's ρ over its weight, and that of the pixels over that of the differences.
-_OF_SQUARE, _OF_PIXELS = 5.0, 2.0
+# A square's ρ over its weight, and that of the pixels over that of the differences: with a bound,
+# and for margins alone.
+_OF_SQUARE, _OF_PIXELS, _OF_MARGINS = 5.0, 2.0, 0.3
 # The data's ρ: if every pixel has data, and else over the root of the penalty's.
 _OF_DATA = 0.5
-# Over ‖psf‖², the least ρ of the pixels: for margins, and for a bound that holds every pixel.
-_LEAST, _LEAST_AT_BOUND = 0.05, 0.25
+# Over ‖psf‖², the least ρ of the pixels: as a rule, for a bound that holds every pixel, and for
+# margins alone.
+_LEAST, _LEAST_AT_BOUND, _LEAST_OF_MARGINS = 0.05, 0.25, 0.02
 # In a sparse image light has to drift between neighbours first, which takes a ρ as low as the
 # blur's gain on the finest detail. It starts at this share of that, and grows by as much in so
 # many steps, up to the last share of ‖psf‖².
@@ -23,8 +25,13 @@ _DRIFTING, _GROWING_STEPS, _GROWN = 0.6, 12, 0.3
 _TINY_SIZE, _TINY_RHO = 1e-6, 1e-5
 
 
-def is_time_to_tune(step: int) -> bool:
-    """1, 2, 4, 8, 12, 16, 24, 32, 48, …: ever more rarely, so that the steps can converge."""
+def is_time_to_tune(step: int, is_calm: bool) -> bool:
+    """1, 2, 4, 8, 12, 16, 24, 32, 48, …: ever more rarely, so that the steps can converge.
+
+    Where λ is given and no pixel is held, little changes, and 2, 8, 32, … will do.
+    """
+    if is_calm:
+        return step.bit_count() == 1 and step.bit_length() % 2 == 0
     return step not in (3, 6) and step // (step & -step) in (1, 3)
 
 
@@ -50,6 +57,8 @@ class Stiffness:
         x = term.image
         is_held = x == 0 if term.p < 2 else torch.zeros_like(x, dtype=torch.bool)
         held = _mean(is_held if term.lower is None else is_held | (x <= term.lower)).to(x.real)
+        if of_differences is not None and term.lower is None:
+            return (_LEAST_OF_MARGINS * self.mean_gain).maximum(_OF_MARGINS * of_differences)
         if of_differences is not None:
             least = (_LEAST + (_LEAST_AT_BOUND - _LEAST) * held) * self.mean_gain
             return least.maximum(_OF_PIXELS * of_differences)

@@ -39,6 +39,7 @@ SECTIONS = {
     "scaling": memory.scaling,
     "cap": memory.cap,
     "tv": penalties.total_variation,
+    "tv-blur": penalties.total_variation_of_blur,
     "penalties": penalties.quality,
     "rules": rules.grid,
     "measured": measured.measured,

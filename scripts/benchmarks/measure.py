@@ -20,6 +20,7 @@ from torch import Tensor
 from torch_randkrylov.problems import relative_error
 
 Work = Callable[[], Any]
+_GLANCE, _MOST_GLANCES = 0.01, 50
 
 
 def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
@@ -52,6 +53,12 @@ def reset_peak() -> int | None:
     return None
 
 
+def _is_busy() -> bool:
+    used = time.process_time()
+    time.sleep(_GLANCE)
+    return time.process_time() - used > _GLANCE / 2
+
+
 @dataclass(frozen=True)
 class Bench:
     device: torch.device
@@ -66,6 +73,10 @@ class Bench:
         return max(20, full // 16) if self.quick else full
 
     def seconds(self, work: Work) -> tuple[float, Any]:
+        # NumPy's threads spin for a while after their work, which would slow the next entry.
+        for _ in range(0 if self.quick else _MOST_GLANCES):
+            if not _is_busy():
+                break
         start = time.perf_counter()
         result = work()
         if self.is_cuda:

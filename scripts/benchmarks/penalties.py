@@ -149,6 +149,9 @@ def total_variation(bench: Bench) -> None:
     _race_to_one_percent(
         bench, f"TV, seismic {n}²", rk.RayTracing.seismic(n, n, 2 * n), layered_earth(n), 0.04, 7.0
     )
+
+
+def total_variation_of_blur(bench: Bench) -> None:
     n = bench.size(256)
     A = rk.Blur(rk.gaussian_psf(2, size=15), (n, n), "reflect")
     _race_to_one_percent(bench, f"TV, blur {n}²", A, photograph("camera", n), 0.01, 0.03)

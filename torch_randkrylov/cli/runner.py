@@ -69,6 +69,8 @@ def _process(command: Command, target: Destination, caught: list[warnings.Warnin
     elif isinstance(task, Blurred):
         picture, record = TiledSolve(task, target, report).run()
         summary.record |= record | {"seconds": round(time.perf_counter() - start, 3)}
+        # The input makes room for the rounded result.
+        del task
         write_result(target.output, picture, args.range)
     else:
         result = tuned(command, task, target)

@@ -19,7 +19,7 @@ from PIL import Image, ImageCms, ImageOps
 
 import torch_randkrylov as rk
 from tests.support import distance
-from torch_randkrylov.cli import deblur
+from torch_randkrylov.cli import blurred as posing
 
 pytestmark = pytest.mark.slow
 
@@ -164,8 +164,8 @@ def test_solver_flags_and_dead_pixels(cli, flags):
 
 
 def test_one_bad_file_does_not_lose_the_others(cli, monkeypatch):
-    names, built, blur = ["a.png", "bad.png", 'c <b>"\n.png'], [], deblur.Blur
-    monkeypatch.setattr(deblur, "Blur", lambda *args: built.append(args[2:]) or blur(*args))
+    names, built, blur = ["a.png", "bad.png", 'c <b>"\n.png'], [], posing.Blur
+    monkeypatch.setattr(posing, "Blur", lambda *args: built.append(args[2:]) or blur(*args))
     for name in names:
         Image.fromarray(GREY).save(name)
     Path("bad.png").write_bytes(Path("bad.png").read_bytes()[:200])

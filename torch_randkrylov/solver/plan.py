@@ -26,6 +26,8 @@ class Request:
     options: Options
     # The warm start, as rows of x − prior.
     start: Tensor | None = None
+    # A pilot's noise estimate settles later than its image.
+    is_pilot: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -181,7 +181,7 @@ class _Planner:
                 cap=cap,
                 stacking=stacking,
                 start=start,
-                may_stop_early=self.preconditioning.may_hurry,
+                may_stop_early=self.preconditioning.may_hurry and not self.request.is_pilot,
             ),
             preconditioner=self.preconditioning.for_backward() if is_implicit else None,
             policy=policy,
@@ -308,7 +308,7 @@ class _Planner:
             exact=True,
         )
         plain = Objective(problem, identity(problem.operator))
-        return _Planner(Request(plain, self.rule, options)).quadratic()
+        return _Planner(Request(plain, self.rule, options, is_pilot=True)).quadratic()
 
     def _policy(self, method: Method, products: Products) -> str:
         options = self.options

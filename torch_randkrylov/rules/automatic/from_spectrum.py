@@ -24,8 +24,9 @@ from .spectral_noise import NoiseSpectrum
 _SHORTEST, _FEWEST_PSFS = 32, 4
 # The share of each side over which the data fades out, where its border would leak.
 _FADE = 0.15
-# Bins per unit of log σ; the first is narrow, for the background. Past the last, σ counts as 0.
-_RESOLUTION, _FIRST_BIN, _BINS = 8, 0.1, 96
+# Bins per unit of log σ; the first is narrow, for the background. Past the last, at 0.008 ‖A‖,
+# σ counts as 0: smoothed noise keeps falling down there, and would pass for signal.
+_RESOLUTION, _FIRST_BIN, _BINS = 8, 0.1, 39
 # Over ‖A‖. Without an exact transform the steps cannot follow a smaller λ.
 _LEAST_LAM = 1.1e-3
 _GCV_LAMS = np.geomspace(1e-5, 1, 60)[:, None]

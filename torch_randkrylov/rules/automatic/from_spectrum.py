@@ -24,10 +24,12 @@ from .spectral_noise import NoiseSpectrum
 _SHORTEST, _FEWEST_PSFS = 32, 4
 # The share of each side over which the data fades out, where its border would leak.
 _FADE = 0.15
-# Bins per unit of log σ; the first is narrow, for the background. Past the last, at 0.008 ‖A‖,
-# σ counts as 0: smoothed noise keeps falling down there, and would pass for signal.
-_RESOLUTION, _FIRST_BIN, _BINS = 8, 0.1, 39
-# Over ‖A‖. Without an exact transform the steps cannot follow a smaller λ.
+# Bins per unit of log σ; the first is narrow, for the background. Past the last, σ counts as 0.
+_RESOLUTION, _FIRST_BIN, _BINS = 8, 0.1, 96
+# Over ‖A‖. Smoothed noise keeps falling below the first σ, and passes for signal there. So a λ under
+# the second is checked by a fit to which all of that is noise.
+_COARSE, _DOUBTED = 0.008, 0.02
+# Over ‖A‖. No steps can follow a smaller λ, and an exact filter would let any overlooked noise in.
 _LEAST_LAM = 1.1e-3
 _GCV_LAMS = np.geomspace(1e-5, 1, 60)[:, None]
 
@@ -55,6 +57,12 @@ def _faded_squares(psf: np.ndarray, shape: Shape, is_complex: bool) -> np.ndarra
     lagged = scipy.fft.fftshift(scipy.fft.ifftn(np.abs(scipy.fft.fftn(psf, padded)) ** 2))
     lagged = torch.from_numpy(lagged * functools.reduce(np.multiply.outer, overlaps))
     return Fourier(shape, lagged if is_complex else lagged.real).response(lagged).real.numpy()
+
+
+def _coarse(measure: Measure) -> Measure:
+    values, shares = measure
+    kept = int(np.sum(values > _COARSE * values[0]))
+    return Measure(np.append(values[:kept], 0), np.append(shares[:kept], shares[kept:].sum()))
 
 
 class _Gains:
@@ -132,9 +140,11 @@ class BlurSpectrum:
             return lams[np.argmin((left**2 @ measure.shares) / (left @ white.shares) ** 2), 0]
 
         noise = spectrum.of(data, misfits) if spectrum else None
-        found = find(measure, white, size * count**0.5, gcv, Sample(count, np.inf, noise), error)
-        least = _LEAST_LAM * gain * bool(self.tapers)
-        return found._replace(lam=max(found.lam, least))
+        known = size * count**0.5, gcv, Sample(count, np.inf, noise), error
+        found = find(measure, white, *known)
+        if found.lam < _DOUBTED * gain:
+            found = max(found, find(_coarse(measure), _coarse(white), *known))
+        return found._replace(lam=max(found.lam, _LEAST_LAM * gain))
 
 
 def findings(problem: Problem, blur: BlurModel, operator_error: float) -> Finding:

@@ -26,8 +26,8 @@ _SHORTEST, _FEWEST_PSFS = 32, 4
 _FADE = 0.15
 # Bins per unit of log σ; the first is narrow, for the background. Past the last, σ counts as 0.
 _RESOLUTION, _FIRST_BIN, _BINS = 8, 0.1, 96
-# Over ‖A‖. Smoothed noise keeps falling below the first σ, and passes for signal there. So a λ under
-# the second is checked by a fit to which all of that is noise.
+# Over ‖A‖. Smoothed noise keeps falling below the first σ, and passes for signal there. So a λ
+# under the second is checked by a fit to which all of that is noise.
 _COARSE, _DOUBTED = 0.008, 0.02
 # Over ‖A‖. No steps can follow a smaller λ, and an exact filter would let any overlooked noise in.
 _LEAST_LAM = 1.1e-3

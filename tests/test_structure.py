@@ -29,8 +29,8 @@ from torch_randkrylov.solver.options import Options
 PACKAGE = "torch_randkrylov"
 # From the bottom up. A part imports only itself and what comes before it.
 LAYERS = """core operators sketches spectra scans blind problems krylov objective preconditioners
-    methods rules engines gradients solver tensorboard nn deepinv distributed files cli migrations
-    __main__
+    methods rules engines gradients fixed_steps solver tensorboard nn deepinv distributed files cli
+    migrations __main__
 """.split()  # noqa: SIM905
 
 

@@ -1,6 +1,7 @@
 """Image reconstruction in PyTorch with hybrid randomized Krylov methods."""
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
 from .migrations import answer_to_old_names
@@ -79,3 +80,9 @@ else:
 
     def __dir__() -> list[str]:
         return __all__
+
+
+# An exported program may name the custom operators, and is loaded without touching the package.
+if "torch" in sys.modules:
+    for _home in ("operators.csr", "operators.projector", "fixed_steps.functions"):
+        importlib.import_module(f"{__name__}.{_home}")

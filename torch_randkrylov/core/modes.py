@@ -1,14 +1,20 @@
-"""Shields the solver from torch's modes: reduced precision and the compiler."""
+"""torch's modes: reduced precision, the compiler and function transforms."""
 
 import contextlib
 import functools
 from collections.abc import Callable, Iterator
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import torch
+from torch.autograd import forward_ad
 
 P = ParamSpec("P")
 R = TypeVar("R")
+
+READS_BACK = (
+    "this solve decides on the host how to go on, which torch.export, torch.func and a single "
+    "compiled graph cannot follow; use Reconstruction(..., fixed_steps=True)"
+)
 
 
 # A setting of "none" follows its parent. torch's public getters show only the outcome of that, and
@@ -42,12 +48,20 @@ def _old_switch() -> str:
     return "highest"
 
 
-@contextlib.contextmanager
-def full_precision(device: torch.device) -> Iterator[None]:
+def full_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:
     """Switch off autocast and TF32, whose rounding would spoil the Gram matrices.
 
     Both of torch's interfaces to its settings stay readable inside, and are left as they were.
     """
+    if torch.compiler.is_compiling():
+        # A graph cannot hold those settings.
+        is_cast = torch.is_autocast_enabled(device.type)
+        return torch.autocast(device.type, enabled=False) if is_cast else contextlib.nullcontext()
+    return _full_precision(device)
+
+
+@contextlib.contextmanager
+def _full_precision(device: torch.device) -> Iterator[None]:
     with contextlib.ExitStack() as undo:
         if any(_get(*key) not in ("ieee", "none") for key in _LOWERABLE):
             for key in _LOWERABLE:
@@ -64,13 +78,28 @@ def full_precision(device: torch.device) -> Iterator[None]:
         yield
 
 
+def is_transformed() -> bool:
+    """Under ``torch.func`` or forward-mode differentiation."""
+    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+
+
+def is_traced() -> bool:
+    """Tensors may then have no values to read, and must not be overwritten."""
+    return torch.compiler.is_compiling() or is_transformed()
+
+
 def never_compiled(function: Callable[P, R]) -> Callable[P, R]:
     """Like ``torch.compiler.disable``, without importing the compiler until it is in use."""
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        if torch.compiler.is_exporting():
+            raise NotImplementedError(READS_BACK)
         if torch.compiler.is_compiling():
+            torch._dynamo.graph_break(msg=READS_BACK)
             return torch.compiler.disable(function)(*args, **kwargs)
+        if torch._C._are_functorch_transforms_active():
+            raise NotImplementedError(READS_BACK)
         return function(*args, **kwargs)
 
     return call

@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .modes import is_traced
+
 Shape = tuple[int, ...]
 Map = Callable[[Tensor], Tensor]
 
@@ -40,8 +42,8 @@ def as_tensor(value: Any, name: str) -> Tensor:
 
 
 def has_values(tensor: Tensor) -> bool:
-    """Fake and meta tensors carry a shape and a device, but nothing to read."""
-    return not (tensor.is_meta or hasattr(tensor, "fake_mode"))
+    """Fake, meta and traced tensors carry a shape and a device, but nothing to read."""
+    return not (is_traced() or tensor.is_meta or hasattr(tensor, "fake_mode"))
 
 
 def working_dtype(dtype: torch.dtype, complex_valued: bool = False) -> torch.dtype:
@@ -50,8 +52,9 @@ def working_dtype(dtype: torch.dtype, complex_valued: bool = False) -> torch.dty
 
 
 def cast_like(tensor: Tensor, dtype: torch.dtype) -> Tensor:
-    """Give ``tensor`` the precision of ``dtype`` while it stays real or complex."""
-    return tensor.to(dtype.to_complex() if tensor.is_complex() else dtype.to_real())
+    """Give ``tensor`` the working precision of ``dtype`` while it stays real or complex."""
+    real = torch.float64 if dtype in (torch.float64, torch.complex128) else torch.float32
+    return tensor.to(working_dtype(real, tensor.is_complex()))
 
 
 def nonzero(divisor: Tensor) -> Tensor:

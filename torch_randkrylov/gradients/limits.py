@@ -17,7 +17,8 @@ class _Final(torch.autograd.Function):
     def backward(ctx: Any, _: Tensor) -> NoReturn:
         raise NotImplementedError(
             "a solve has no second derivative, which a gradient penalty, a Hessian or "
-            "torch.autograd.functional.jvp would need; detach its gradient or its result"
+            "torch.autograd.functional.jvp would need; detach its gradient or its result, or use "
+            "Reconstruction(..., fixed_steps=True) with a built-in operator"
         )
 
 
@@ -36,5 +37,5 @@ def refuse_tangents(tensors: Iterable[Tensor]) -> None:
     if any(forward_ad.unpack_dual(tensor).tangent is not None for tensor in dense):
         raise NotImplementedError(
             "a solve has no forward-mode derivative, but an input carries a tangent; use "
-            "backward mode, or solve for the tangent of the data, in which x is linear at a given λ"
+            "backward mode, or Reconstruction(..., fixed_steps=True)"
         )

@@ -21,7 +21,8 @@ class PlugAndPlay(LoadsWholly):
         rounds: how often to denoise. One more solve comes first, to start from.
         lam: one value, or a list of ``rounds + 1``, one for each solve.
         method: as in ``solve``. LSMR runs damped, so that it has the same objective.
-        **options: for ``Reconstruction``; with ``learn_lam=True`` each solve learns its own λ.
+        **options: for ``Reconstruction``, ``fixed_steps`` among them. With ``learn_lam=True`` each
+            solve learns its own λ.
     """
 
     def __init__(
@@ -45,6 +46,8 @@ class PlugAndPlay(LoadsWholly):
             Reconstruction(None if i else A, method, value, **options)
             for i, value in enumerate(lams)
         )
+        for step in self.steps[1:] if options.get("fixed_steps") else ():
+            step.sketches = self.steps[0].sketches
 
     def forward(self, b: Tensor, prior: Any = None, *, operator: Any = None) -> Tensor:
         first, *others = self.steps

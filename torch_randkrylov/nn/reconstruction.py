@@ -15,14 +15,14 @@ from ..solver.options import Options, as_rule
 from ..solver.planner import refuse_conflicts
 from ..solver.result import Result
 from ..solver.solve import solve
+from .fixed_steps import sketches_for, solve_in_fixed_steps, steps_of
 
 _OPTIONS = list(inspect.signature(solve).parameters)[2:]
 
 
-def _check_options(options: dict[str, Any]) -> None:
-    if unknown := sorted(options.keys() - _OPTIONS):
+def _check_names(options: dict[str, Any]) -> None:
+    if unknown := sorted(name for name in options if name not in _OPTIONS):
         raise TypeError(f"unknown option {unknown[0]!r}; the options are {', '.join(_OPTIONS)}")
-    refuse_conflicts(Options.among(options))
 
 
 def needs_damping(method: Any) -> bool:
@@ -40,6 +40,8 @@ class Reconstruction(LoadsWholly):
         lam: as in ``solve``; the starting value if it is learned.
         learn_lam: train log λ, which keeps λ positive.
         backward: ``"unrolled"`` or ``"implicit"``.
+        fixed_steps: take exactly ``max_iter`` steps at a given λ, all on the device. The layer
+            then compiles, exports, has second derivatives and works under ``torch.func``.
         **options: any other option of ``solve``.
 
     >>> layer = Reconstruction(torch.eye(2), lam=1.0, learn_lam=True)
@@ -47,6 +49,9 @@ class Reconstruction(LoadsWholly):
     >>> round(layer.log_lam.grad.item(), 4)
     -1.0
     """
+
+    # Layers that were pickled without it have this.
+    fixed_steps = False
 
     def __init__(
         self,
@@ -56,11 +61,14 @@ class Reconstruction(LoadsWholly):
         learn_lam: bool = False,
         max_iter: int = 20,
         backward: str = "unrolled",
+        *,
+        fixed_steps: bool = False,
         **options: Any,
     ) -> None:
         super().__init__()
         options |= {"method": method, "max_iter": max_iter, "backward": backward}
-        _check_options(options)
+        _check_names(options)
+        refuse_conflicts(Options.among(options))
         # Physics learn their shapes from the data, so they are wrapped at each call.
         self.operator = A if A is None or is_physics(A) else as_operator(A)
         self.learn_lam = learn_lam
@@ -75,6 +83,11 @@ class Reconstruction(LoadsWholly):
         else:
             options["lam"] = lam
         self._option_names = tuple(options)
+        require_flag(fixed_steps, "fixed_steps")
+        if fixed_steps:
+            self.fixed_steps = True
+            steps_of(options, self.operator)
+            self.sketches = sketches_for(options, self.operator)
         # As attributes, tensors and modules among the options move and are saved with the layer.
         for name, value in options.items():
             if isinstance(value, Tensor):
@@ -93,12 +106,27 @@ class Reconstruction(LoadsWholly):
         self, b: Tensor, prior: Any = None, *, lam: Any = None, operator: Any = None, **options: Any
     ) -> Tensor:
         """The reconstruction; ``lam``, ``operator`` and any option replace the layer's own."""
-        return self.solve(b, prior, lam=lam, operator=operator, **options).x
+        if not self.fixed_steps:
+            return self.solve(b, prior, lam=lam, operator=operator, **options).x
+        operator, own = self._arguments(prior, lam, operator)
+        if options:
+            _check_names(options)
+        is_redrawn = any(name in options for name in ("max_iter", "sketch", "sketch_size", "seed"))
+        return solve_in_fixed_steps(operator, b, own | options, () if is_redrawn else self.sketches)
 
     def solve(
         self, b: Tensor, prior: Any = None, *, lam: Any = None, operator: Any = None, **options: Any
     ) -> Result:
-        """As ``forward``, but with λ, steps, stop reasons and history."""
+        """As ``forward``, but with λ, steps, stop reasons and history.
+
+        Those are made on the host, so with ``fixed_steps`` it is the ordinary solve at ``tol=0``.
+        """
+        operator, own = self._arguments(prior, lam, operator)
+        if self.fixed_steps:
+            own["tol"] = 0
+        return solve(operator, b, **(own | options))
+
+    def _arguments(self, prior: Any, lam: Any, operator: Any) -> tuple[Any, dict[str, Any]]:
         operator = self.operator if operator is None else operator
         if operator is None:
             raise ValueError("this layer has no operator; call it with operator=...")
@@ -106,9 +134,10 @@ class Reconstruction(LoadsWholly):
         own["lam"] = self.lam if lam is None else lam
         if prior is not None:
             own["prior"] = prior
-        return solve(operator, b, **(own | options))
+        return operator, own
 
     def extra_repr(self) -> str:
         values = {name: getattr(self, f"option_{name}") for name in self._option_names}
         shown = {k: v for k, v in values.items() if not isinstance(v, Tensor | nn.Module)}
-        return ", ".join(f"{k}={v!r}" for k, v in (shown | {"learn_lam": self.learn_lam}).items())
+        shown |= {"learn_lam": self.learn_lam} | ({"fixed_steps": True} if self.fixed_steps else {})
+        return ", ".join(f"{k}={v!r}" for k, v in shown.items())

@@ -19,6 +19,7 @@ from .sparse import SparseOperator, matrix_shapes
 
 class DenseOperator(PreparedOperator):
     matrix: Tensor
+    _defining = ("matrix",)
 
     def __init__(
         self, matrix: Tensor, in_shape: Sequence[int] | None, out_shape: Sequence[int] | None

@@ -48,5 +48,7 @@ def stack(first: Any, *others: Any) -> LinearOperator:
 
 
 class Identity(PreparedOperator):
+    _defining = ()
+
     def _prepare(self, dtype: torch.dtype) -> tuple[Map, Map]:
         return (lambda x: x), (lambda y: y)

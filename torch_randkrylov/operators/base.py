@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from ..core.checks import as_shape, common_batch, leading_shape, require_finite, require_same_device
-from ..core.modes import full_precision, never_compiled
+from ..core.modes import full_precision
 from ..core.modules import LoadsWholly, hold, tensors_of, with_tensors
 from ..core.spaces import Space
 from ..core.tensors import Map, Shape, as_tensor, cast_like, working_dtype
@@ -144,6 +144,10 @@ class LinearOperator(LoadsWholly):
         """The objects in it whose products are not this library's, and so may be wrong."""
         return [self]
 
+    def defining_state(self) -> dict[str, Any] | None:
+        """For a built-in operator, the attributes that its products need."""
+        return None
+
     def _own_tensors(self) -> Iterator[Tensor]:
         return itertools.chain(self.parameters(recurse=False), self.buffers(recurse=False))
 
@@ -151,11 +155,12 @@ class LinearOperator(LoadsWholly):
 class PreparedOperator(LinearOperator):
     """A built-in operator: both products come from ``_prepare``, and inputs are checked."""
 
-    @never_compiled
+    # The names in ``defining_state`` beside the shapes, if it has one.
+    _defining: tuple[str, ...] | None = None
+
     def forward(self, x: Tensor) -> Tensor:
         return self._checked(x, adjoint=False)
 
-    @never_compiled
     def adjoint(self, y: Tensor) -> Tensor:
         if self._overrides("forward") and not self._overrides("adjoint"):
             return super().adjoint(y)
@@ -187,6 +192,11 @@ class PreparedOperator(LinearOperator):
             return [self]
         return [each for part in self._operators_in_it() for each in part.foreign_parts()]
 
+    def defining_state(self) -> dict[str, Any] | None:
+        if self._defining is None or self._is_intercepted():
+            return None
+        return {name: getattr(self, name) for name in ("in_shape", "out_shape", *self._defining)}
+
     def _operators_in_it(self) -> Iterable[LinearOperator]:
         return (child for child in self.children() if isinstance(child, LinearOperator))
 
@@ -203,6 +213,8 @@ class PreparedOperator(LinearOperator):
 
 class Combination(PreparedOperator):
     """An operator made of others."""
+
+    _defining: tuple[str, ...] = ("parts",)
 
     def __init__(self, parts: list[LinearOperator], in_shape: Shape, out_shape: Shape) -> None:
         super().__init__(in_shape, out_shape)
@@ -232,11 +244,13 @@ class Scaled(Combination):
     """``factor * A(x)``. The factor broadcasts against the output; more dimensions are a batch."""
 
     factor: Tensor
+    _defining = ("parts", "factor")
 
-    def __init__(self, operator: LinearOperator, factor: Any) -> None:
+    def __init__(self, operator: LinearOperator, factor: Any, reads_back: bool = True) -> None:
         super().__init__([operator], operator.in_shape, operator.out_shape)
         factor = as_tensor(factor, "factor")
-        require_finite(factor, "factor")
+        if reads_back:
+            require_finite(factor, "factor")
         trailing = tuple(factor.shape[-len(self.out_shape) :])
         if any(k not in (1, n) for k, n in zip(trailing[::-1], self.out_shape[::-1], strict=False)):
             raise ValueError(f"shape {trailing} does not broadcast to the output {self.out_shape}")
@@ -245,7 +259,7 @@ class Scaled(Combination):
     @property
     def batch_shape(self) -> Shape:
         own = tuple(self.factor.shape[: -len(self.out_shape)])
-        return common_batch(own, super().batch_shape, "the factor")
+        return common_batch(own, self.parts[0].batch_shape, "the factor")
 
     def vector_spaces(self) -> tuple[Space, Space]:
         return self.parts[0].vector_spaces()

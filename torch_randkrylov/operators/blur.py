@@ -35,6 +35,7 @@ class Blur(PreparedOperator):
     """
 
     psf: Tensor
+    _defining = ("psf", "boundary")
 
     def __init__(self, psf: Any, image_shape: Sequence[int], boundary: str = "symmetric") -> None:
         require_choice(boundary, "boundary", BOUNDARIES)

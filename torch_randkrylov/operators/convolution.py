@@ -1,11 +1,13 @@
 """Convolution with a boundary condition, through the FFT."""
 
-import scipy.fft
 import torch
 from torch import Tensor
 
+from ..core.modes import is_traced
 from ..core.tensors import Shape
 from .boundaries import Canvas, window
+
+_SMALL_PRIMES = 2 * 3 * 5 * 7 * 11
 
 
 def margins(kernel: Shape) -> tuple[Shape, Shape]:
@@ -14,8 +16,13 @@ def margins(kernel: Shape) -> tuple[Shape, Shape]:
 
 
 def _fast_length(length: int) -> int:
-    # Multiples of 16 with small prime factors vectorize best.
-    return length if length < 16 else 16 * scipy.fft.next_fast_len(-(-length // 16))
+    """Multiples of 16 with small prime factors vectorize best. The compiler can follow this."""
+    if length < 16:
+        return length
+    count = -(-length // 16)
+    while _SMALL_PRIMES**32 % count:
+        count += 1
+    return 16 * count
 
 
 class FourierConvolution:
@@ -59,7 +66,8 @@ class FourierConvolution:
 
     def _filter(self, modes: Tensor, spectrum: Tensor) -> Tensor:
         fits = modes.shape[-spectrum.ndim :] == spectrum.shape
-        modes = modes.mul_(spectrum) if fits and not torch.is_grad_enabled() else modes * spectrum
+        fits = fits and not (torch.is_grad_enabled() or is_traced())
+        modes = modes.mul_(spectrum) if fits else modes * spectrum
         if self.complex_data:
             return torch.fft.ifftn(modes, dim=self.dims)
         return torch.fft.irfftn(modes, s=self.shape, dim=self.dims)

@@ -14,12 +14,14 @@ from .base import LinearOperator, PreparedOperator
 class Gradient(PreparedOperator):
     """Forward differences along the last ``dims`` dimensions, stacked in front of the image."""
 
+    _defining = ("dims",)
+
     def __init__(self, shape: Sequence[int], dims: int) -> None:
         shape = as_shape(shape, "shape")
         if not 1 <= dims <= len(shape):
             raise ValueError(f"cannot take differences along {dims} dimensions of shape {shape}")
         super().__init__(shape, (dims, *shape))
-        self.dims = range(-dims, 0)
+        self.dims = tuple(range(-dims, 0))
 
     def _differences(self, x: Tensor) -> Tensor:
         result = x.new_empty(*x.shape[: -len(self.in_shape)], *self.out_shape)
@@ -53,6 +55,8 @@ class Gradient(PreparedOperator):
 
 class Laplacian(PreparedOperator):
     """Second differences, summed over the last ``dims`` dimensions."""
+
+    _defining = ("gradient",)
 
     def __init__(self, shape: Sequence[int], dims: int) -> None:
         super().__init__(shape)

@@ -1,5 +1,6 @@
 """Tomography operators that store no matrix."""
 
+import ast
 import copy
 import importlib
 import math
@@ -12,7 +13,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..core.checks import as_shape
-from ..core.tensors import Map, Shape, has_values
+from ..core.outline import outline_of, rebuilt
+from ..core.tensors import Map, Shape
 from .base import PreparedOperator
 from .geometry import Rays, as_grid, detector_positions, fan_rays, rays_between
 from .projection import portable
@@ -34,7 +36,7 @@ _Rows = Callable[[Tensor, bool], Tensor]
 
 
 def _kernels_for(tensor: Tensor) -> Any:
-    if not (tensor.is_cpu and has_values(tensor)):
+    if not tensor.is_cpu or hasattr(tensor, "fake_mode"):
         return portable
     # Numba takes a while to import, which only those who project should wait for.
     return importlib.import_module(".projection.cpu", __package__)
@@ -57,6 +59,35 @@ class _Product(torch.autograd.Function):
     def jvp(ctx: Any, tangent: Tensor, *_: None) -> Tensor:
         return _Product.apply(tangent, ctx.product, ctx.adjoint)
 
+    @staticmethod
+    def vmap(_: Any, dims: tuple[int, ...], x: Tensor, *others: Any) -> tuple[Tensor, int]:
+        x = x.movedim(dims[0], 0)
+        return _Product.apply(x.flatten(0, 1), *others).unflatten(0, x.shape[:2]), 0
+
+
+@torch.library.custom_op("randkrylov::project", mutates_args=())
+def _project(
+    rows: Tensor, tables: list[Tensor], outline: str, adjoint: bool, length: int
+) -> Tensor:
+    """The same product for the compiler, which cannot see into the kernels."""
+    return rebuilt(ast.literal_eval(outline), iter(tables))._real_product(rows, adjoint)
+
+
+def _keep_tables(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    rows, tables, ctx.outline, ctx.adjoint, _ = inputs
+    ctx.length = rows.shape[1]
+    ctx.save_for_backward(*tables)
+
+
+def _back_project(ctx: Any, grad: Tensor) -> tuple[Any, ...]:
+    tables = list(ctx.saved_tensors)
+    rows = _project(grad.contiguous(), tables, ctx.outline, not ctx.adjoint, ctx.length)
+    return rows, [None] * len(tables), None, None, None
+
+
+_project.register_fake(lambda rows, tables, outline, adjoint, n: rows.new_empty(rows.shape[0], n))
+_project.register_autograd(_back_project, setup_context=_keep_tables)
+
 
 class Projector(Scanners, UnlistedTensorsOperator):
     """``RayTracing``'s line integrals, worked out in each product and not stored.
@@ -70,6 +101,7 @@ class Projector(Scanners, UnlistedTensorsOperator):
     """
 
     _unlisted: tuple[str, ...] = ("walks",)
+    _defining: tuple[str, ...] = _unlisted
 
     def __init__(
         self, size: int | Sequence[int], starts: Any, ends: Any, *, dtype: torch.dtype | None = None
@@ -148,6 +180,10 @@ class Projector(Scanners, UnlistedTensorsOperator):
                 shape, rows = (*x.shape[: -len(source)], *target), x.reshape(-1, math.prod(source))
                 if not len(rows):
                     return x.new_zeros(shape)
+                if torch.compiler.is_compiling() or rows.is_meta:
+                    tables: list[Tensor] = []
+                    outline = str(outline_of(self, tables))
+                    return _project(rows, tables, outline, adjoint, math.prod(target)).view(shape)
                 return _Product.apply(rows, self._real_product, adjoint).view(shape)
 
             return apply
@@ -159,7 +195,7 @@ class Projector(Scanners, UnlistedTensorsOperator):
 class ConeProjector(Projector):
     """The rays to one column of the detector all lie above or below one ray of a fan."""
 
-    _unlisted = ("walks", "heights", "tilts")
+    _unlisted = _defining = ("walks", "heights", "tilts")
 
     def __init__(self, volume: Shape, fan: Rays, heights: np.ndarray, lengths: np.ndarray) -> None:
         angles, columns = fan.shape

@@ -2,7 +2,6 @@
 
 import copy
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -13,12 +12,11 @@ from torch import Tensor, nn
 
 from ..core.checks import as_shape, require_finite, require_flag
 from ..core.tensors import Map, Shape, as_tensor, has_values
+from .csr import Product, csr, traced_product
 from .products import reshaping
 from .unlisted import UnlistedTensorsOperator
 
 _SPOT_CHECKS = 256
-# The CPU kernel takes this many vectors in less time than two or three.
-_LANES = 4
 _SAVED = ("row_starts", "columns", "values", "matrix")
 _DERIVED = ("column_starts", "rows", "transposed_order")
 
@@ -42,46 +40,6 @@ def matrix_shapes(
         fitted(in_shape, "in_shape", size[1], "columns"),
         fitted(out_shape, "out_shape", size[0], "rows"),
     )
-
-
-def _csr(starts: Tensor, indices: Tensor, values: Tensor, columns: int) -> Tensor:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sparse (CSR|invariant)")
-        size = (len(starts) - 1, columns)
-        return torch.sparse_csr_tensor(starts, indices, values, size, check_invariants=False)
-
-
-def _multiply(matrix: Tensor, vectors: Tensor) -> Tensor:
-    if len(vectors) == 1:
-        return (matrix @ vectors[0].resolve_conj().contiguous())[None]
-    if len(vectors) < _LANES and vectors.device.type == "cpu":
-        idle = vectors.new_zeros(_LANES - len(vectors), vectors.shape[1])
-        return _multiply(matrix, torch.cat([vectors, idle]))[: len(vectors)]
-    return (matrix @ vectors.T.resolve_conj().contiguous()).T
-
-
-class _Product(torch.autograd.Function):
-    """A x or Aᴴx, with a gradient for the stored values that is never made dense."""
-
-    @staticmethod
-    def forward(
-        ctx: Any, x: Tensor, values: Tensor | None, pair: tuple[Tensor, Tensor], adjoint: bool
-    ) -> Tensor:
-        ctx.pair, ctx.adjoint = pair, adjoint
-        ctx.save_for_backward(None if values is None else x, values)
-        return _multiply(pair[adjoint], x)
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        x, values = ctx.saved_tensors
-        grad_x = grad_values = None
-        if ctx.needs_input_grad[0]:
-            grad_x = _Product.apply(grad, values, ctx.pair, not ctx.adjoint)
-        if ctx.needs_input_grad[1]:
-            left, right = (x, grad) if ctx.adjoint else (grad, x)
-            factors = left.T.resolve_conj(), right.conj().resolve_conj()
-            grad_values = torch.sparse.sampled_addmm(ctx.pair[0], *factors, beta=0).values()
-        return grad_x, grad_values, None, None
 
 
 def _csr_parts(matrix: Any) -> tuple[Tensor, Tensor, Tensor]:
@@ -124,6 +82,8 @@ class SparseOperator(UnlistedTensorsOperator):
     rows: Tensor
     transposed_order: Tensor
     _cache: tuple[Any, tuple[Tensor, Tensor]] | None
+    _defining = ("row_starts", "columns", *_DERIVED)
+    _keeps_matrices = True
 
     def __init__(
         self,
@@ -176,6 +136,11 @@ class SparseOperator(UnlistedTensorsOperator):
         shape = math.prod(self.out_shape), math.prod(self.in_shape)
         return scipy.sparse.csr_array(tuple(p.cpu().numpy() for p in parts), shape, copy=True)
 
+    def defining_state(self) -> dict[str, Any] | None:
+        # To see if kept matrices still hold takes a read-back.
+        state = super().defining_state()
+        return state and state | {"values": self._stored_values(), "_keeps_matrices": False}
+
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_cache": None}
 
@@ -222,7 +187,7 @@ class SparseOperator(UnlistedTensorsOperator):
     def _matrices(self, values: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
         """The matrix and its adjoint, kept between calls while the values stay as they are."""
         key = None
-        if not values.requires_grad and has_values(values):
+        if self._keeps_matrices and not values.requires_grad:
             # Writes through .data leave the version alone, so a sample of values is compared too.
             sample = values[:: len(values) // _SPOT_CHECKS + 1].tolist()
             version = None if values.is_inference() else values._version
@@ -232,21 +197,28 @@ class SparseOperator(UnlistedTensorsOperator):
         cast = values.detach().to(dtype)
         transposed = cast.index_select(0, self.transposed_order).conj().resolve_conj()
         pair = (
-            _csr(self.row_starts, self.columns, cast, math.prod(self.in_shape)),
-            _csr(self.column_starts, self.rows, transposed, math.prod(self.out_shape)),
+            csr(cast, self.row_starts, self.columns, math.prod(self.in_shape)),
+            csr(transposed, self.column_starts, self.rows, math.prod(self.out_shape)),
         )
         self._cache = None if key is None else (key, pair)
         return pair
 
     def _prepare(self, dtype: torch.dtype) -> tuple[Map, Map]:
-        values = self._stored_values()
+        values, shapes = self._stored_values(), (self.in_shape, self.out_shape)
+        if not has_values(values):
+            cast = values.to(dtype)
+            matrix = cast, self.row_starts, self.columns
+            transposed = cast.index_select(0, self.transposed_order)
+            adjoint = transposed.conj().resolve_conj(), self.column_starts, self.rows
+            return (
+                reshaping(lambda x: traced_product(x, matrix, adjoint), *shapes),
+                reshaping(lambda y: traced_product(y, adjoint, matrix), *shapes[::-1]),
+            )
         pair = self._matrices(values, dtype)
         learned = values.to(dtype) if values.requires_grad else None
-
-        shapes = self.in_shape, self.out_shape
         return (
-            reshaping(lambda x: _Product.apply(x, learned, pair, False), *shapes),
-            reshaping(lambda y: _Product.apply(y, learned, pair, True), *shapes[::-1]),
+            reshaping(lambda x: Product.apply(x, learned, pair, False), *shapes),
+            reshaping(lambda y: Product.apply(y, learned, pair, True), *shapes[::-1]),
         )
 
 

@@ -6,7 +6,6 @@ from typing import Any, Self
 
 from torch import Tensor
 
-from ..core.modules import tensors_of
 from .base import PreparedOperator
 
 
@@ -33,4 +32,5 @@ class UnlistedTensorsOperator(PreparedOperator):
             return super()._apply(*args, **kwargs)
 
     def _own_tensors(self) -> Iterator[Tensor]:
-        return tensors_of(self)
+        held = [getattr(self, name, None) for name in self._unlisted]
+        return iter([each for each in held if each is not None])

@@ -1,5 +1,7 @@
 """The base class of the built-in sketches."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -14,6 +16,8 @@ class Sketch(LoadsWholly):
     It is drawn on the host from ``seed``, so every device gets the same one.
     """
 
+    _defining: tuple[str, ...]
+
     def __init__(self, n: int, size: int) -> None:
         super().__init__()
         self.n, self.size = as_count(n, "n"), as_count(size, "size")
@@ -26,6 +30,9 @@ class Sketch(LoadsWholly):
         if v.is_complex():
             return torch.complex(*self._sketch_real(torch.stack([v.real, v.imag])))
         return self._sketch_real(v)
+
+    def defining_state(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("n", "size", *self._defining)}
 
     def extra_repr(self) -> str:
         return f"n={self.n}, size={self.size}"

@@ -16,6 +16,7 @@ class GaussianSketch(Sketch):
     """Independent normal entries: the best-understood sketch, but it stores ``n * size``."""
 
     matrix: Tensor
+    _defining = ("matrix",)
 
     def __init__(self, n: int, size: int, seed: int = 0) -> None:
         super().__init__(n, size)
@@ -36,6 +37,7 @@ class SparseSignSketch(Sketch):
 
     signs: Tensor
     targets: Tensor
+    _defining = ("signs", "targets")
 
     def __init__(self, n: int, size: int, seed: int = 0, *, nonzeros: int = 8) -> None:
         super().__init__(n, size)

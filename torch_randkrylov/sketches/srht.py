@@ -37,6 +37,7 @@ class SRHT(Sketch):
 
     signs: Tensor
     kept: Tensor
+    _defining = ("transform", "length", "signs", "kept")
 
     def __init__(self, n: int, size: int, transform: str = "fft", seed: int = 0) -> None:
         super().__init__(n, size)
@@ -72,6 +73,7 @@ class FoldedSRHT(Sketch):
     """
 
     signs: Tensor
+    _defining = ("width", "signs", "inner")
 
     def __init__(self, n: int, size: int, seed: int = 0) -> None:
         super().__init__(n, size)

@@ -144,7 +144,10 @@ class BlurSpectrum:
         found = find(measure, white, *known)
         if found.lam < _DOUBTED * gain:
             found = max(found, find(_coarse(measure), _coarse(white), *known))
-        return found._replace(lam=max(found.lam, _LEAST_LAM * gain))
+        if found.lam > _LEAST_LAM * gain:
+            return found
+        # The taper's leakage can hide smoothed noise altogether.
+        return found._replace(lam=(_COARSE if self.tapers else _LEAST_LAM) * gain)
 
 
 def findings(problem: Problem, blur: BlurModel, operator_error: float) -> Finding:

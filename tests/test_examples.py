@@ -32,6 +32,12 @@ def test_training(task, tmp_path):
     assert list(tmp_path.glob(f"runs/{task}/events*"))
 
 
+def test_learning_where_to_smooth(tmp_path):
+    scores = re.findall(r": ([\d.]+) dB", run("examples.learn_tv_weights", "--out", tmp_path))
+    assert len(scores) == 2 and min(map(float, scores)) > 20
+    assert list(tmp_path.glob("runs/tv-weights/events*"))
+
+
 def test_learning_a_psf():
     assert float(run("examples.learn_psf").split()[-1]) == pytest.approx(1.8, abs=0.2)
 

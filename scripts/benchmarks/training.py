@@ -2,6 +2,7 @@
 
 import functools
 import statistics
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,9 +11,27 @@ import torch_randkrylov as rk
 from torch_randkrylov.problems import add_noise, relative_error
 
 from . import peers
-from .measure import Bench, photograph, table
+from .measure import Bench, Work, photograph, table
 
-STEPS = 20
+STEPS, FEW_STEPS = 20, 4
+
+
+def captured(work: Work) -> Work:
+    """``work`` as a CUDA graph, after the runs on a side stream that capturing asks for."""
+    stream, graph = torch.cuda.Stream(), torch.cuda.CUDAGraph()
+    stream.wait_stream(torch.cuda.current_stream())
+    with torch.cuda.stream(stream):
+        for _ in range(3):
+            work()
+    torch.cuda.current_stream().wait_stream(stream)
+    with torch.cuda.graph(graph):
+        result = work()
+
+    def replay() -> Any:
+        graph.replay()
+        return result
+
+    return replay
 
 
 def training(bench: Bench) -> None:
@@ -31,18 +50,28 @@ def training(bench: Bench) -> None:
 
     @torch.enable_grad()
     def step(layer: functools.partial) -> Tensor:
-        prior, lam = b.clone().requires_grad_(), b.new_tensor(0.2).requires_grad_()
+        prior, lam = b.clone().requires_grad_(), b.new_full((), 0.2).requires_grad_()
         (layer(prior, lam) - truth).square().sum().backward()
         return prior.grad
+
+    def fixed(steps: int = STEPS, **options: Any) -> functools.partial:
+        layer = rk.Reconstruction(A, max_iter=steps, fixed_steps=True, **options)
+        return functools.partial(lambda prior, lam: layer(b, prior, lam=lam))
 
     converged = step(functools.partial(ours, steps=150, backward="implicit"))
     for mode in ("unrolled", "implicit"):
         layers = {"default": functools.partial(ours, backward=mode)}
+        layers["`fixed_steps=True`"] = fixed(backward=mode)
+        if mode == "implicit":
+            name = f"`fixed_steps=True`, {FEW_STEPS} preconditioned steps"
+            layers[name] = fixed(FEW_STEPS, backward=mode, precondition=True)
         for solver in ("lsqr", "CG"):
             layers[f"deepinv {solver.upper()}"] = functools.partial(
                 theirs, solver=solver, implicit=mode == "implicit"
             )
         entries = {name: functools.partial(step, layer) for name, layer in layers.items()}
+        for name in [name for name in layers if "fixed" in name and bench.is_cuda]:
+            entries[f"{name}, in a CUDA graph"] = captured(entries[name])
         found = bench.race(entries, 15)
         rows = [
             (

@@ -7,7 +7,7 @@ import scipy.sparse.linalg
 import torch
 
 import torch_randkrylov as rk
-from tests.devices.simulated import DEVICE, Factories
+from tests.devices.simulated import DEVICE, TRANSFERS, Factories
 from tests.phantoms import sinogram
 from tests.support import distance, photograph, randn
 from torch_randkrylov.cli import ranks
@@ -136,6 +136,54 @@ def test_operators_and_their_gradients(name, backward):
         return [x, *torch.autograd.grad(x.abs().square().sum(), (b, lam))]
 
     agree(work)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"method": "lsmr"}, {"method": "rlsqr"}, {"backward": "implicit"}]
+    + [{"precondition": "auto"}, {"penalty": "gradient", "weights": 0.5}],
+    ids=str,
+)
+@pytest.mark.parametrize("name", ["blur", "rays", "projector", "combined", "complex"])
+def test_fixed_steps_copy_nothing(name, options):
+    def work(device):
+        A = rk.Blur(torch.nn.Parameter(PSF.clone()), SHAPE) if name == "blur" else OPERATORS[name]()
+        A = rk.as_operator(torch.tensor(A).cfloat() if name == "complex" else A)
+        settings = {"lam": 2.0, "learn_lam": True, "max_iter": 4, "fixed_steps": True} | options
+        network = rk.PlugAndPlay(A, torch.tanh, 1, **settings).to(device)
+        b = randn(2, *A.out_shape).float().to(device).requires_grad_()
+        TRANSFERS.clear()
+        x = network(b)
+        gradients = torch.autograd.grad(x.abs().square().sum(), [b, *network.parameters()])
+        assert TRANSFERS == []
+        return [x, *gradients]
+
+    agree(work, 1e-2)
+
+
+@pytest.mark.parametrize("lam", [0.05, rk.Discrepancy(0.4)])
+@pytest.mark.parametrize("precondition", [False, True])
+def test_total_variation_reads_back_once_per_block(precondition, lam):
+    def reads(steps):
+        A, options = rk.Blur(PSF, SHAPE, "reflect").to(DEVICE), {"penalty": "tv", "tol": 1e-30}
+        TRANSFERS.clear()
+        rk.solve(A, b, lam=lam, max_iter=steps, precondition=precondition, **options)
+        return TRANSFERS.count("read")
+
+    with Factories():
+        b = DATA[0].to(DEVICE)
+        assert 0 < reads(40) - reads(4) <= 36 / 4
+
+
+@pytest.mark.parametrize("precondition", [False, True])
+def test_gradients_through_edges_and_a_bound(precondition):
+    def work(device):
+        b, weights = (each.to(device).requires_grad_() for each in (DATA.clone(), TRUTH + 0.5))
+        options = {"penalty": rk.TotalVariation(weights=weights), "precondition": precondition}
+        x = rk.solve(rk.Blur(PSF, SHAPE).to(device), b, lam=0.05, nonnegative=True, **options).x
+        return [x, *torch.autograd.grad(x.square().sum(), (b, weights))]
+
+    agree(work, 0.1)
 
 
 @pytest.mark.parametrize(

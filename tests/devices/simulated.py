@@ -14,6 +14,9 @@ DEVICE = torch.device("toy", 0)
 aten = torch.ops.aten
 # These may take a host tensor beside one on the device: a copy's other end, or indices.
 CROSSING = {aten._to_copy, aten.copy_, aten.index, aten.index_put, aten.index_put_}
+# Each copy between the host and the device, as "read" or "write".
+TRANSFERS = []
+READING = {aten._local_scalar_dense, aten.equal, aten.nonzero, aten.is_nonzero}
 LAZY_FLAGS = (torch._C.DispatchKey.Conjugate, torch._C.DispatchKey.Negative)
 
 
@@ -44,6 +47,7 @@ class Remote(torch.Tensor):
         return self.held.data_ptr()
 
     def tolist(self):
+        TRANSFERS.append("read")
         return self.held.tolist()
 
     def numpy(self, *, force=False):
@@ -79,6 +83,12 @@ def compute(operation, args, kwargs):
         return operation(*args, **kwargs)
     if remote:
         require_one_device(operation, args, tensors)
+    if remote and (not stays or operation.overloadpacket in READING):
+        TRANSFERS.append("read")
+    elif any(
+        e.ndim or operation.overloadpacket in CROSSING for e in tensors if not isinstance(e, Remote)
+    ):
+        TRANSFERS.append("write")
     if kwargs.get("generator") is not None:
         raise RuntimeError(f"{operation} got a host generator")
     if "device" in kwargs:
@@ -106,6 +116,8 @@ def _allocate(size, *stride, dtype=None, **_):
 
 
 def _copy(source, target, non_blocking=False):
+    if isinstance(source, Remote) != isinstance(target, Remote):
+        TRANSFERS.append("read" if isinstance(source, Remote) else "write")
     on_host(target).copy_(on_host(source))
     return target
 

@@ -111,3 +111,16 @@ def test_cuda_agrees_with_the_cpu(sparse, method, options):
         assert x.device.type == device
         found.append([x.cpu(), torch.autograd.grad(x.square().sum(), b)[0].cpu()])
     assert max(map(distance, *found)) < 1e-5
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
+@pytest.mark.parametrize("options", [{}, {"method": "rlsqr"}, {"precondition": True}])
+def test_fixed_steps_replay_in_a_cuda_graph(options):
+    A = rk.Blur(rk.gaussian_psf(1.0), (32, 32))
+    layer = rk.Reconstruction(A, learn_lam=True, fixed_steps=True, **options).cuda()
+    first, second = (randn(2, 32, 32, seed=seed).float().cuda().requires_grad_() for seed in (0, 1))
+    wanted = layer(second)
+    wanted = [wanted, *torch.autograd.grad(wanted.square().sum(), second)]
+    found = torch.cuda.make_graphed_callables(layer, (first,))(second)
+    found = [found, *torch.autograd.grad(found.square().sum(), second)]
+    assert max(distance(a.cpu(), b.cpu()) for a, b in zip(found, wanted, strict=True)) < 1e-5

@@ -266,14 +266,6 @@ def test_gradcheck_of_a_general_penalty_with_the_discrepancy_lam():
     assert gradcheck(run, leaves(3 * b), fast_mode=True)
 
 
-@pytest.mark.parametrize(
-    "options", [{"penalty": "tv"}, {"penalty": rk.Sparsity(0.5)}, {"nonnegative": True}]
-)
-def test_nonsmooth_solves_refuse_a_gradient(options):
-    with pytest.raises(NotImplementedError, match="no gradient"):
-        rk.solve(torch.eye(4), torch.ones(4, requires_grad=True), lam=0.1, **options)
-
-
 @pytest.mark.parametrize("backward", MODES)
 def test_saved_memory_is_linear_in_the_steps_or_constant(backward):
     A = rk.Blur(torch.nn.Parameter(rk.gaussian_psf(1.0)), (40, 40))

@@ -65,3 +65,9 @@ def nonzero(divisor: Tensor) -> Tensor:
 def inner(left: Tensor, right: Tensor) -> Tensor:
     """The real part of each sample's inner product."""
     return (left.flatten(1).conj() * right.flatten(1)).real.sum(1)
+
+
+def widened(tensor: Tensor, device: torch.device) -> Tensor:
+    """On ``device``, and in double precision if that has any."""
+    has_double = device.type in ("cpu", "cuda")
+    return cast_like(tensor, torch.float64 if has_double else torch.float32).to(device)

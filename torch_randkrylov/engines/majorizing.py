@@ -14,13 +14,16 @@ import torch
 from torch import Tensor
 
 from ..core.spaces import scale_of
-from ..core.tensors import inner, nonzero
+from ..core.tensors import inner, nonzero, widened
 from ..objective.objective import Objective
+from ..objective.penalties.base import weighted
 from ..operators.products import Products
 from ..rules.base import Chooser
 from .base import Movement, tight_tolerance
+from .logs import StoredLog
+from .solution import Rounding
 from .stepping import SteppingEngine
-from .subspace import Subspace, grams_of
+from .subspace import Subspace, gram_of, require_finite_system
 
 # Default tolerances. A chosen λ is itself only good to some percent, and under a smoothing that
 # keeps narrowing, the image never comes to rest within rounding.
@@ -64,6 +67,10 @@ class MajorizingEngine(SteppingEngine):
         super().__init__(
             b := objective.problem.b.detach(), chooser, last_step, objective.lower_bound()
         )
+        self.lam, self.aim = widened(self.lam, b.device), None
+        # A rule that has no aim needs the host at each step.
+        if (aim := chooser.aim) is not None and not b.is_cpu:
+            self.aim = [widened(each, b.device) for each in aim]
         self.A, self.L, self.penalty = A, objective.products_of_penalty, objective.penalty
         x = b.new_zeros(len(b), A.domain.length)
         x = x if start is None else torch.where(self.is_trivial[:, None], x, start)
@@ -84,7 +91,16 @@ class MajorizingEngine(SteppingEngine):
         suited = _TOL_WITH_RULE
         if self.chooser.is_fixed:
             suited = max(tight_tolerance(self.eps), _TOL_SMOOTHED * (not self.penalty.is_quadratic))
-        return Movement(self.change().cpu().numpy()[samples], suited)
+        require_finite_system(change := self.change().cpu())
+        return Movement(change.numpy()[samples], suited)
+
+    def close(self) -> StoredLog:
+        log = super().close()
+        require_finite_system(log.at(self.steps)[1])
+        return log
+
+    def rounding(self) -> Rounding:
+        return Rounding(self.smoothing)
 
     def hurry(self) -> None:
         if self.penalty.coupled and self.chooser.is_fixed:
@@ -94,7 +110,7 @@ class MajorizingEngine(SteppingEngine):
         """Take up the smoothing under which the start is most nearly a minimizer, for some λ."""
         if self.penalty.is_quadratic:
             return
-        counts = torch.tensor(_HEAD_STARTS, dtype=self.lam.dtype, device="cpu")
+        counts = torch.tensor(_HEAD_STARTS, dtype=self.lam.dtype, device=self.lam.device)
         widths = (_NARROWEST / counts).clamp(max=_FIRST_SMOOTHING)
         is_free = True if self.lower is None else self.point.x > self.lower
         push = self.A.adjoint(self.misfit).flatten(1) * is_free
@@ -106,14 +122,14 @@ class MajorizingEngine(SteppingEngine):
                 inner(push, pull) / nonzero(inner(push, push) * inner(pull, pull)).sqrt()
             )
         # At a minimizer the gradients of the two terms are parallel.
-        angles = torch.stack(cosines, 1).cpu().clamp(-1, 1).acos()
+        angles = torch.stack(cosines, 1).clamp(-1, 1).acos()
         least, best = angles.min(1)
         best = torch.where(least < _CLEARLY_NEARER * angles[:, 0], best, 0)
         self._head_start, self.smoothing = counts[best], widths[best]
 
     def _pull(self, weights: Tensor | None) -> Tensor:
         """Half the gradient of the penalty's quadratic bound."""
-        return self.L.adjoint(self._weighted(self.point.Lx, weights)).flatten(1)
+        return self.L.adjoint(weighted(self.point.Lx, weights)).flatten(1)
 
     @functools.cached_property
     def _squared_norm(self) -> Tensor:
@@ -125,12 +141,6 @@ class MajorizingEngine(SteppingEngine):
 
     def _direction(self, x: Tensor) -> Direction:
         return Direction(x, self.A.forward(x).flatten(1), self.L.forward(x).flatten(1))
-
-    @staticmethod
-    def _weighted(rows: Tensor, weights: Tensor | None) -> Tensor:
-        if weights is None:
-            return rows
-        return (rows.unflatten(1, (-1, weights.shape[2])) * weights).flatten(1)
 
     def _preconditioner(self, weights: Tensor | None, shift: Tensor) -> Tensor | None:
         if weights is None or (curvature := self.penalty.curvature(weights)) is None:
@@ -146,7 +156,7 @@ class MajorizingEngine(SteppingEngine):
         # To steer the residual, the space needs the two terms' gradients apart.
         rows += [] if self.chooser.is_fixed else [pull]
         if (diagonal := self._preconditioner(weights, shift)) is not None:
-            rows = [self._weighted(row, diagonal) for row in rows]
+            rows = [weighted(row, diagonal) for row in rows]
         if self.lower is not None:
             is_free = (self.point.x > self.lower) | (rows[0] > 0)
             rows = [row * is_free for row in rows]
@@ -156,12 +166,14 @@ class MajorizingEngine(SteppingEngine):
     def _subspace(self, space: list[Direction], weights: Tensor | None) -> Subspace:
         fit = [each.Ax for each in space] + [self.misfit]
         penalty = [each.Lx for each in space] + [self.point.Lx]
-        weighted = [self._weighted(each, weights) for each in penalty]
-        of_fit, of_penalty = grams_of((fit, fit), (penalty, weighted))
-        return Subspace(of_fit, of_penalty, self.eps)
+        bounded = [weighted(each, weights) for each in penalty]
+        return Subspace(gram_of(fit, fit), gram_of(penalty, bounded), self.eps)
 
     def _choose_lam(self, subspace: Subspace, running: Tensor) -> None:
-        lam = self.chooser.choose(subspace.projected(), np.arange(len(running)))
+        if self.aim is None:
+            lam = self.chooser.choose(subspace.projected(), np.arange(len(running))).to(self.lam)
+        else:
+            lam = subspace.matching(self.aim[0], self.lam, _LAM_STEP).maximum(self.aim[1])
         lam = torch.where(subspace.penalty[:, 0, 0].real > 0, lam, 0)
         limited = lam.clamp(self.lam / _LAM_STEP, self.lam * _LAM_STEP)
         self.lam = torch.where(running, torch.where(self.lam > 0, limited, lam), self.lam)
@@ -172,7 +184,7 @@ class MajorizingEngine(SteppingEngine):
         self.smoothing = narrowed.clamp(min=_NARROWEST / (self._head_start + self.steps + 1))
 
     def step(self) -> None:
-        running = torch.from_numpy(self.stops.running)
+        running = self.running
         weights = self.penalty.weights(self.point.Lx, self.smoothing)
         space = self._space(weights)
         subspace = self._subspace(space, weights)
@@ -197,7 +209,7 @@ class MajorizingEngine(SteppingEngine):
         """The move projected onto the constraint, and shortened if that made it overshoot."""
         cut = self._direction(torch.maximum(move, lower - self.point.x))
         shift = self.lam.square().to(self.b)
-        weighted = self._weighted(cut.Lx, weights)
-        slope = inner(cut.Ax, self.misfit) - shift * inner(weighted, self.point.Lx)
-        best = slope / nonzero(inner(cut.Ax, cut.Ax) + shift * inner(weighted, cut.Lx))
+        bounded = weighted(cut.Lx, weights)
+        slope = inner(cut.Ax, self.misfit) - shift * inner(bounded, self.point.Lx)
+        best = slope / nonzero(inner(cut.Ax, cut.Ax) + shift * inner(bounded, cut.Lx))
         return cut.times(torch.where(best > _WHOLE_STEP, 1, best.clamp(min=0)))

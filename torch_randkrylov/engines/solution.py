@@ -1,6 +1,7 @@
 """A finished hybrid solve, frozen: all that its gradient may know."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -41,3 +42,11 @@ class Solution:
     # Of the samples that are differentiated through their steps, with V in chunks.
     tape: Tape | None
     basis: list[Tensor]
+
+
+class Rounding(NamedTuple):
+    """For the gradient of a nonsmooth solve: under this smoothing it is about a minimizer."""
+
+    smoothing: Tensor
+    # The rows of L(x − prior), from an engine that knows its exact zeros.
+    Ld: Tensor | None = None

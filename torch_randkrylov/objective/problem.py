@@ -74,6 +74,23 @@ class Problem:
         """A user's image as checked rows of x − prior."""
         return self.rows_of(_checked(value, name, self.layout.in_shape, self.b), name)
 
+    def factors_on(self, value: Any, shape: Shape, name: str) -> Tensor:
+        """A user's factors as rows. Behind a batch, the image's channels may stand with size 1."""
+        tensor, batch = _checked(value, name, (), self.b.real), self.layout.batch
+        if (tensor < 0).any():
+            raise ValueError(f"{name} must not be negative")
+        channels = len(self.layout.in_shape) - len(shape)
+        has_channels = tensor.ndim > len(batch) + len(shape)
+        given = tuple(tensor.shape)
+        try:
+            if channels > 0 and has_channels:
+                tensor = tensor.squeeze(tuple(range(-len(shape) - channels, -len(shape))))
+            return tensor.expand(batch + shape).reshape(len(self.b), -1)
+        except (RuntimeError, IndexError):
+            raise ValueError(
+                f"{name} have shape {given}, which does not fit {batch + shape}"
+            ) from None
+
     def rows_of(self, image: Tensor, name: str = "x") -> Tensor:
         rows = _rows(image, name, self.layout.batch, self.layout.in_shape)
         return rows if self.layout.prior is None else rows - self.layout.prior

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.tensors import Shape
+from ..core.tensors import Shape, widened
 from ..spectra.transforms import Transform
 from .strips import Strip
 
@@ -27,13 +27,14 @@ class _Gap:
         self.strip, self.lags = (Strip(transform, dim, positions - a) for a in (0, positions[0]))
 
     def factor(self, inverse: Tensor) -> None:
-        column = self.lags.read(inverse).cpu().to(torch.complex128)
+        column = widened(self.lags.read(inverse), inverse.device)
         column = column / math.sqrt(self.strip.transform.shape[self.strip.dim])
         diagonals = torch.cat([column[..., 1:].flip(-1).conj(), column], -1)
         lower, failed = torch.linalg.cholesky_ex(diagonals.unfold(-1, column.shape[-1], 1).flip(-1))
+        unit = torch.eye(column.shape[-1], dtype=lower.dtype, device=lower.device)
+        root = torch.linalg.solve_triangular(lower, unit, upper=False)
         # A system that rounding has made singular is left open.
-        lower[failed > 0] = 1e100 * torch.eye(column.shape[-1], device="cpu").to(lower)
-        self.systems = torch.cholesky_inverse(lower).to(inverse.dtype).to(inverse.device)
+        self.systems = torch.where(failed[..., None, None] > 0, 0, root.mH @ root).to(inverse.dtype)
 
     def excess(self, modes: Tensor) -> Tensor:
         """The modes of −u."""

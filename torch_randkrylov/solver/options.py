@@ -123,6 +123,11 @@ def as_penalty(penalty: Any, problem: Problem) -> Penalty:
         return PENALTIES["identity" if penalty is None else penalty](A)
     if isinstance(penalty, PenaltyChoice):
         found, given = penalty.on_images_of(A), penalty.given_operator()
+        if penalty.weights is not None:
+            shape = found.operator.out_shape[found.coupled :]
+            found.emphasis = problem.factors_on(penalty.weights, shape, "the penalty's weights")[
+                :, None
+            ]
     else:
         found, given = Penalty(operator_on_images_of(penalty, A)), penalty
     if is_host_matrix(given):

@@ -72,5 +72,7 @@ class PenaltyPlan(Plan):
     products: Products
     blur: BlurModel | None
     may_hurry: bool
+    # Is it to have the gradient of a nonsmooth objective?
+    is_differentiated: bool
     # The plain solve that gives the start, and after which ``chooser`` hands over.
     pilot: HybridPlan | PreconditionedPlan | None

@@ -111,6 +111,8 @@ class _Planner:
             self.given,
             *(() if request.start is None else [request.start]),
         )
+        emphasis = self.objective.penalty.emphasis
+        refuse_tangents([] if emphasis is None else [emphasis])
         refuse_tangents(itertools.chain(inputs, *map(tensors_of, operators)))
         self.changes: list[str] = []
         self.idle: list[OptionWarning] = []
@@ -201,7 +203,12 @@ class _Planner:
             raise ValueError(
                 "exact=False and keep_basis do not apply with this penalty or constraint"
             )
-        twin = self._twin_for_the_penalty()
+        twin, wants_gradient = None, self._wants_gradient()
+        if wants_gradient and objective.is_quadratic:
+            twin = self.request
+            self.changes.append("the gradient comes from a second solve, at the chosen λ")
+        elif wants_gradient and options.backward == "unrolled":
+            self.changes.append("this penalty or constraint has the implicit gradient alone")
         names = "method", "orthogonalize", "sketch", "sketch_size", "exact", "damped"
         why = "with this penalty or constraint the steps build no Krylov basis"
         self._idle_if_set(names, why + " (a first, plain solve does)" * self.rule.needs_pilot)
@@ -218,6 +225,7 @@ class _Planner:
             **self._common(problem, chooser, twin),
             products=products,
             blur=blur,
+            is_differentiated=wants_gradient and twin is None,
             may_hurry=self.preconditioning.may_hurry,
             pilot=pilot,
         )
@@ -278,21 +286,11 @@ class _Planner:
         self.idle.append(OptionWarning("orthogonalize", f"saves nothing here: {why}"))
         return replace(self.request, options=replace(options, orthogonalize="adaptive", exact=True))
 
-    def _twin_for_the_penalty(self) -> Request | None:
-        objective = self.objective
-        if not objective.is_quadratic:
-            self._idle_if_set(["backward"], "this penalty or constraint has no gradient")
-        if not wanted_sources(
-            objective.problem, self.given, *tensors_of(objective.penalty.operator)
-        ):
-            return None
-        if not objective.is_quadratic:
-            raise NotImplementedError(
-                "total variation, sparsity and nonnegative=True have no gradient, but an input "
-                "requires one; detach it, solve under torch.no_grad(), or use a quadratic penalty"
-            )
-        self.changes.append("the gradient comes from a second solve, at the chosen λ")
-        return self.request
+    def _wants_gradient(self) -> bool:
+        penalty = self.objective.penalty
+        others = [self.given, *tensors_of(penalty.operator)]
+        others += [] if penalty.emphasis is None else [penalty.emphasis]
+        return wanted_sources(self.objective.problem, *others) is not None
 
     def _pilot(self) -> HybridPlan | PreconditionedPlan:
         problem, options = self.objective.problem, self.options

@@ -1,5 +1,6 @@
 """Carries out a plan: its pilot, its engine and its gradient."""
 
+import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,16 +8,18 @@ import torch
 from torch import Tensor
 
 from ..core.stops import StopReason
-from ..core.tensors import inner
+from ..core.tensors import Map, inner
+from ..core.warnings import AccuracyWarning, warn
 from ..engines.driver import Outcome, drive
 from ..engines.hybrid import HybridEngine
 from ..engines.majorizing import MajorizingEngine
 from ..engines.observer import Observer
 from ..engines.preconditioned import engine_for
-from ..engines.solution import Solution
+from ..engines.solution import Rounding, Solution
 from ..engines.splitting.engine import SplittingEngine
 from ..gradients.attach import attach_gradient, warn_in_backward_unless_close, with_gradient_of
 from ..gradients.implicit import Shortcut
+from ..gradients.nonsmooth import Stationary
 from ..methods.lsqr import LSQR
 from ..rules.base import Chooser, Pilot
 from ..rules.fixed import Estimated, Fixed
@@ -28,6 +31,8 @@ from .result import Report
 # λ has met its target if a Newton step would move it by less than this share. Else it is at the
 # end of its range, where it does not follow the data.
 _MET = 0.1
+# The relative change over the last block of steps from which an image is no minimizer yet.
+_STILL_MOVING = 0.02
 
 
 @dataclass(frozen=True)
@@ -51,9 +56,9 @@ def carry_out(plan: Plan, observer: Observer | None = None) -> Finished:
     else:
         assert isinstance(plan, PenaltyPlan)
         finished, shape = _with_penalty(plan, observer), plan.problem.layout.batch
-        twin = plan.twin and replace(
-            plan.twin, rule=Fixed(_chosen_lam(plan, finished.lam).view(shape))
-        )
+        if (twin := plan.twin) is not None:
+            lam = _chosen_lam(plan, finished.lam, functools.partial(_by_twin, plan))
+            twin = replace(twin, rule=Fixed(lam.view(shape)))
     if twin is None:
         return finished
     # The answer must not depend on whether a gradient is wanted, so only that is taken over.
@@ -183,7 +188,9 @@ def _pilot(plan: HybridPlan | PreconditionedPlan) -> tuple[Chooser, Pilot, Repor
 
 
 @torch.no_grad()
-def _with_penalty(plan: PenaltyPlan, observer: Observer) -> Finished:
+def _driven_with_penalty(
+    plan: PenaltyPlan, observer: Observer
+) -> tuple[Outcome, Report, Rounding | None]:
     request, chooser, start, pilot_report = plan.request, plan.chooser, plan.request.start, None
     if plan.pilot is not None:
         chooser, pilot, pilot_report = _pilot(plan.pilot)
@@ -204,17 +211,36 @@ def _with_penalty(plan: PenaltyPlan, observer: Observer) -> Finished:
             engine.hurry()
     del start, common
     outcome = drive(engine, plan.limits, observer)
-    x = plan.problem.layout.image(outcome.x)
-    return Finished(outcome, x, outcome.lam, report, np.zeros_like(outcome.steps))
+    return outcome, report, engine.rounding() if plan.is_differentiated else None
 
 
-def _chosen_lam(plan: PenaltyPlan, found: Tensor) -> Tensor:
+def _with_penalty(plan: PenaltyPlan, observer: Observer) -> Finished:
+    outcome, report, rounding = _driven_with_penalty(plan, observer)
+    d, lam, request = outcome.x, outcome.lam, plan.request
+    if rounding is not None:
+        steps = request.options.step_limit
+        rows_at = Stationary(request.objective, d, lam, rounding, steps).rows_at
+        lam = plan.given if request.rule.is_fixed else _chosen_lam(plan, lam, rows_at)
+        lam = with_gradient_of(outcome.lam, lam)
+        d = rows_at(lam)
+        if (outcome.last_change[outcome.reasons == StopReason.MAX_ITER] > _STILL_MOVING).any():
+            doubt = "the solve is too far from converged for its gradient to hold; raise max_iter"
+            d.register_hook(lambda _: warn(AccuracyWarning(doubt)))
+    with torch.set_grad_enabled(plan.is_differentiated):
+        x = plan.problem.layout.image(d)
+    return Finished(outcome, x, lam, report, np.zeros_like(outcome.steps))
+
+
+def _by_twin(plan: PenaltyPlan, lam: Tensor) -> Tensor:
+    second = plan_solve(replace(plan.request, rule=Fixed(lam.view(plan.problem.layout.batch))))
+    return plan.problem.rows_of(carry_out(second).x)
+
+
+def _chosen_lam(plan: PenaltyPlan, found: Tensor, rows_at: Map) -> Tensor:
     """After a Newton step on ‖Ax − b‖ = target, λ has its dependence on the inputs."""
     if plan.chooser.target is None:
         return found
-    lam = found.clone().requires_grad_()
-    second = plan_solve(replace(plan.request, rule=Fixed(lam.view(plan.problem.layout.batch))))
-    misfit = plan.problem.misfit(plan.problem.rows_of(carry_out(second).x))
+    misfit = plan.problem.misfit(rows_at(lam := found.clone().requires_grad_()))
     excess = inner(misfit, misfit).cpu() - plan.given.square()
     (slope,) = torch.autograd.grad(excess.sum(), lam, retain_graph=True)
     is_met = excess.detach().abs() < _MET * found * slope

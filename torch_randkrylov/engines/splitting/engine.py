@@ -18,6 +18,7 @@ from ...preconditioners.model import BlurModel
 from ...rules.base import Chooser
 from ...spectra.transforms import power, times
 from ..base import Movement, tight_tolerance
+from ..solution import Rounding
 from ..stepping import SteppingEngine
 from .grid import Grid
 from .stiffness import Stiffness, is_time_to_tune
@@ -31,6 +32,8 @@ _FAST = 3
 # A chosen λ moves by at most this factor in a step. The weight that it starts from is the squared
 # noise over this size, to the power p.
 _LAM_STEP, _USUAL_SIZE = 1.5, 0.05
+# Nothing is smoothed, but for the gradient what is this small beside the typical size counts as 0.
+_AS_IF_SMOOTHED = 5e-4
 _LEAST_WEIGHT, _MOST_WEIGHT = 1e-12, 1e12
 
 
@@ -114,6 +117,12 @@ class SplittingEngine(SteppingEngine):
         goes_on = is_fast[samples] & (self.steps < self.last_step)
         return Movement(change[samples], np.where(goes_on, tight_tolerance(self.eps), steps * _TOL))
 
+    def rounding(self) -> Rounding:
+        rows = self._x
+        if (term := self.differences) is not None:
+            rows = self.grid.penalized(term.sum[term.window] - term.dual).flatten(1) * self.unit
+        return Rounding(torch.full_like(self.scale[:, 0], _AS_IF_SMOOTHED), rows)
+
     def _smooth_start(self) -> Tensor:
         """Aᴴb, evened out where the border or the weights make it darker or brighter."""
         gain = self.scale / self.unit
@@ -136,6 +145,9 @@ class SplittingEngine(SteppingEngine):
             self.pixels = Pixels(x, grid, 2 if self.differences else penalty.p, lower)
         norms = [term for term in (self.differences, self.pixels) if term]
         self.terms, self.penalty, like = [self.fit, *norms], norms[0], self.scale
+        if (factors := penalty.emphasis) is not None:
+            own = penalty.operator.out_shape[penalty.coupled :]
+            self.penalty.factors = factors.detach().view(-1, *[1] * penalty.coupled, *own)
         weight, self.aim = (self.lam / self.lam_unit).square(), None
         if (aim := self.chooser.aim) is not None:
             residual = (aim.residual / self.scale[:, 0].cpu()).clamp(min=_LEAST_WEIGHT)

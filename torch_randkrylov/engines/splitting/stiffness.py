@@ -79,4 +79,5 @@ class Stiffness:
     def _of_norm(term: Differences | Pixels, size: Tensor) -> Tensor:
         threshold = _THRESHOLD * size.clamp(min=_TINY_SIZE)
         term.rounding = _ROUNDING * threshold
-        return term.weight * (_OF_SQUARE if term.p == 2 else term.p / 2 * threshold ** (term.p - 2))
+        weight = term.weight if term.factors is None else term.weight * _mean(term.factors)
+        return weight * (_OF_SQUARE if term.p == 2 else term.p / 2 * threshold ** (term.p - 2))

@@ -92,6 +92,8 @@ class Norm(Term):
 
     # For p < 1, where the slope is taken as that at this much above |z|.
     rounding: Tensor
+    # A factor on each magnitude of the image.
+    factors: Tensor | None = None
 
     def __init__(self, mapped: Tensor, window: Any, p: float, coupled: tuple[int, ...]) -> None:
         super().__init__(mapped, window)
@@ -101,6 +103,7 @@ class Norm(Term):
     def _shrinkage(self, values: Tensor, stiffness: Tensor) -> Tensor:
         """The share of ``values`` that the penalty takes off."""
         weight = self.like(self.weight)
+        weight = weight if self.factors is None else weight * self.factors
         if self.p == 2:
             return weight / (weight + stiffness)
         squares = power(values)

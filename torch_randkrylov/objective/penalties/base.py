@@ -4,8 +4,10 @@ import math
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
+from ...core.tensors import Map, nonzero
 from ...operators.adapters import as_operator
 from ...operators.algebra import Identity
 from ...operators.base import LinearOperator
@@ -21,6 +23,13 @@ class Curvature(NamedTuple):
     share: float
 
 
+def weighted(rows: Tensor, weights: Tensor | None) -> Tensor:
+    """For ``Penalty.weights``, or a diagonal of their shape."""
+    if weights is None:
+        return rows
+    return (rows.unflatten(1, (-1, weights.shape[2])) * weights).flatten(1)
+
+
 class Penalty:
     """Σ |L d|ᵖ for the images of one operator. As it stands, with p = 2, it is ‖L d‖²."""
 
@@ -29,6 +38,8 @@ class Penalty:
     coupled = 0
     # Does it hold back the noise around bright points on black, whatever λ is?
     favours_points = False
+    # A factor on each magnitude, as ``(batch, 1, magnitudes)``.
+    emphasis: Tensor | None = None
 
     def __init__(self, operator: LinearOperator) -> None:
         self.operator = operator
@@ -49,13 +60,37 @@ class Penalty:
         """
         if self.is_quadratic:
             return None
-        parts = Ld.unflatten(1, (math.prod(self.operator.out_shape[: self.coupled]), -1))
+        squares = self._rounded_squares(Ld, smoothing)
+        weights = (squares.rsqrt() if self.p == 1 else squares.pow(self.p / 2 - 1)) * (self.p / 2)
+        # At the zero image no quadratic touches the penalty; the first step just fits the data.
+        weights = weights.nan_to_num(posinf=0.0)
+        return weights if self.emphasis is None else weights * self.emphasis
+
+    def pull(self, Ld: Tensor, smoothing: Tensor) -> Tensor:
+        """Half the gradient of the rounded penalty in L d."""
+        return weighted(Ld, self.weights(Ld, smoothing))
+
+    def stiffness(self, Ld: Tensor, smoothing: Tensor) -> Map:
+        """The derivative of ``pull`` at ``Ld``."""
+        if (weights := self.weights(Ld, smoothing)) is None:
+            return lambda change: change
+        parts = self._parts(Ld) / nonzero(self._rounded_squares(Ld, smoothing)).sqrt()
+
+        def apply(change: Tensor) -> Tensor:
+            change = self._parts(change)
+            along = (parts.conj() * change).real.sum(1, keepdim=True)
+            return torch.addcmul(change, parts, along, value=self.p - 2).mul_(weights).flatten(1)
+
+        return apply
+
+    def _parts(self, Ld: Tensor) -> Tensor:
+        return Ld.unflatten(1, (math.prod(self.operator.out_shape[: self.coupled]), -1))
+
+    def _rounded_squares(self, Ld: Tensor, smoothing: Tensor) -> Tensor:
+        parts = self._parts(Ld)
         squares = (parts.abs() if parts.is_complex() else parts).square().sum(1, keepdim=True)
         smoothing = smoothing.to(squares)[:, None, None]
-        squares = squares.add_((smoothing * self.typical_size(squares, smoothing)).square())
-        weights = squares.rsqrt_() if self.p == 1 else squares.pow_(self.p / 2 - 1)
-        # At the zero image no quadratic touches the penalty; the first step just fits the data.
-        return weights.mul_(self.p / 2).nan_to_num_(posinf=0.0)
+        return squares + (smoothing * self.typical_size(squares.detach(), smoothing)).square()
 
     def typical_size(self, squares: Tensor, smoothing: Tensor) -> Tensor:
         return squares.sqrt().mean(2, keepdim=True)
@@ -74,6 +109,8 @@ class Penalty:
 
 class PenaltyChoice(ABC):
     """A penalty with parameters, as a user passes it."""
+
+    weights: Any = None
 
     @abstractmethod
     def on_images_of(self, A: LinearOperator) -> Penalty: ...

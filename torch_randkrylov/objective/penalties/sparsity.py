@@ -1,6 +1,6 @@
 """Sparsity of the image, or of a transform of it."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from torch import Tensor
@@ -30,10 +30,15 @@ class _Sparse(Penalty):
 
 @dataclass(frozen=True, eq=False)
 class Sparsity(PenaltyChoice):
-    """Σ |xᵢ|ᵖ for 0 < p ≤ 1, or the same of ``transform(x)``. Below 1 the problem is not convex."""
+    """Σ |xᵢ|ᵖ for 0 < p ≤ 1, or the same of ``transform(x)``. Below 1 the problem is not convex.
+
+    ``weights`` has a factor for each term of the sum, and may have a batch in front.
+    """
 
     p: float = 1.0
     transform: Any = None
+    _: KW_ONLY
+    weights: Any = None
 
     def __post_init__(self) -> None:
         if not 0 < self.p <= 1:

@@ -1,6 +1,7 @@
 """Total variation."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
 
 from torch import Tensor
 
@@ -35,17 +36,21 @@ class _Isotropic(Penalty):
 class TotalVariation(PenaltyChoice):
     """Isotropic total variation over the last ``dims`` dimensions; the others are coupled channels.
 
-    ``penalty="tv"`` infers ``dims``; this form states it.
+    Without ``dims`` they are inferred, as ``penalty="tv"`` does. ``weights`` has a factor for each
+    pixel, which the channels share, and may have a batch in front.
     """
 
-    dims: int
+    dims: int | None = None
+    _: KW_ONLY
+    weights: Any = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
-        as_count(self.dims, "dims")
+        if self.dims is not None:
+            as_count(self.dims, "dims")
 
     def on_images_of(self, A: LinearOperator) -> Penalty:
-        return _Isotropic(Gradient(A.in_shape, self.dims))
+        return _Isotropic(Gradient(A.in_shape, self.dims or A.count_spatial_dims()))
 
 
 def total_variation(A: LinearOperator) -> Penalty:
-    return TotalVariation(A.count_spatial_dims()).on_images_of(A)
+    return TotalVariation().on_images_of(A)

@@ -58,6 +58,8 @@ def least_lam(plain: Finding, pilot: Pilot, objective: Objective) -> Tensor:
     # Both penalties are to weigh that detail alike, with |t|ᵖ taken as t² / (typical t)^(2 − p).
     detail, scale = _unit(detail), scale_of(x)[:, 0].cpu().double()
     gain = _norms(L.forward(detail)) / nonzero(_norms(detail))
+    if penalty.emphasis is not None:
+        gain = gain * penalty.emphasis.mean((1, 2)).sqrt().cpu()
     terms = math.prod(L.codomain.shape[penalty.coupled :])
     typical = scale * _norms(L.forward(_unit(x))) / math.sqrt(terms)
     factor = (

@@ -10,11 +10,11 @@ import torch_randkrylov as rk
 
 from .photographs import Patches, held_out, options, psnr, save_rows
 
-PSF, NOISE, LAM = rk.motion_psf(7, 30), 0.03, 0.13
+PSF, NOISE, LAM = rk.motion_psf(3, 30), 0.06, 0.25
 
 
 class WeightMap(nn.Module):
-    """A weight for each pixel's variation, from a first reconstruction. It starts at 1."""
+    """A weight for each pixel's variation, from the data. It starts at 1."""
 
     def __init__(self, width: int = 24) -> None:
         super().__init__()
@@ -30,7 +30,7 @@ class WeightMap(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         detail = x - nn.functional.avg_pool2d(x, 5, 1, 2, count_include_pad=False)
-        return (3 * torch.tanh(self.layers(10 * detail) / 3)).exp()
+        return (3 * torch.tanh(self.layers(8 * detail) / 3)).exp()
 
 
 def measured(x: Tensor) -> tuple[rk.Blur, Tensor]:
@@ -38,10 +38,12 @@ def measured(x: Tensor) -> tuple[rk.Blur, Tensor]:
     return A, A(x) + NOISE * torch.randn_like(x)
 
 
-def reconstructed(network: WeightMap, A: rk.Blur, b: Tensor) -> tuple[Tensor, Tensor]:
-    weights = network(rk.solve(A, b, lam=0.2, prior=0.5).x)
-    x = rk.solve(A, b, lam=LAM, penalty=rk.TotalVariation(weights=weights), tol=3e-3).x
-    return x, weights
+def reconstructed(
+    network: WeightMap, A: rk.Blur, b: Tensor, **options: int
+) -> tuple[Tensor, Tensor]:
+    weights = network(b)
+    penalty = rk.TotalVariation(weights=weights)
+    return rk.solve(A, b, lam=LAM, penalty=penalty, **options).x, weights
 
 
 def mean_psnr(images: Tensor, truth: Tensor) -> float:
@@ -50,21 +52,22 @@ def mean_psnr(images: Tensor, truth: Tensor) -> float:
 
 def main() -> None:
     args = options(__doc__).parse_args()
-    steps, truth = (3, held_out(64)) if args.quick else (400, held_out(256))
+    steps, truth = (3, held_out(64)) if args.quick else (800, held_out(256))
     test = measured(truth)
     singles = (rk.solve(*test, lam=LAM * 1.07**k, penalty="tv").x for k in range(-6, 7))
     single = max(singles, key=lambda x: mean_psnr(x, truth))
 
-    network, patches = WeightMap(), Patches(48)
+    network, patches = WeightMap(), Patches(40)
     optimizer = torch.optim.Adam(network.parameters())
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 3e-3, total_steps=steps)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 5e-3, total_steps=steps)
     folder = args.out / "runs" / "tv-weights"
     with rk.TensorBoardLogger(folder, every=10, image_every=50, value_range=(0, 1)) as logger:
         for step in range(steps):
             logger.global_step = step
             patch = patches.batch(8)
-            x, weights = reconstructed(network, *measured(patch))
-            loss = (x - patch).square().mean().log()
+            # Few plain steps leave the edges a little rounded, which makes for a cheap gradient.
+            x, weights = reconstructed(network, *measured(patch), max_iter=20)
+            loss = (x - patch).square().mean((1, 2, 3)).log().mean()
             optimizer.zero_grad()
             loss.backward()
             nn.utils.clip_grad_norm_(network.parameters(), 1.0)

@@ -27,6 +27,7 @@ _HOMES = {
     "operators.sparse": ["SparseOperator"],
     "objective.penalties.sparsity": ["Sparsity"],
     "objective.penalties.total_variation": ["TotalVariation"],
+    "objective.poisson": ["Poisson"],
     "rules.automatic.rule": ["Auto"],
     "rules.cross_validation": ["WeightedGCV"],
     "rules.discrepancy": ["Discrepancy"],
@@ -49,6 +50,7 @@ if TYPE_CHECKING:
     from .nn.reconstruction import Reconstruction
     from .objective.penalties.sparsity import Sparsity
     from .objective.penalties.total_variation import TotalVariation
+    from .objective.poisson import Poisson
     from .operators.adapters import as_operator
     from .operators.algebra import stack
     from .operators.base import LinearOperator

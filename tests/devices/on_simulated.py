@@ -63,6 +63,7 @@ def test_the_device_refuses_what_a_gpu_would():
     + [{"penalty": name, "lam": lam} for name in PENALTIES for lam in (0.1, "auto")]
     + [{"nonnegative": True, "prior": 0.1, "lam": lam} for lam in ("auto", rk.Discrepancy(0.4))]
     + [{"penalty": p} for p in (DIFFERENCES, DIFFERENCES.toarray(), rk.Sparsity(1, DIFFERENCES))]
+    + [{"noise": rk.Poisson(gain=0.001), "lam": lam, "penalty": "tv"} for lam in (5.0, "auto")]
     + [{"x0": 0.5}, {"x0": TRUTH, "penalty": "tv"}, {"stop": rk.Discrepancy(0.5), "lam": 0}],
     ids=lambda options: str({k: str(v)[:12] for k, v in options.items()}),
 )

@@ -6,6 +6,7 @@ from typing import Any
 from ..core.stops import DEFAULT_STEPS
 from ..methods import is_randomized, method_named
 from ..objective.penalties.sparsity import Sparsity
+from ..objective.poisson import Poisson
 from ..rules.automatic.rule import Auto
 from ..rules.discrepancy import Discrepancy
 from ..solver.options import Options
@@ -17,6 +18,10 @@ def solver_options(args: argparse.Namespace, operator_error: float = 0.0) -> dic
     """``operator_error`` is the automatic rule's, unless the flag gives one."""
     options = {name: getattr(args, name) for name in _PASSED_ON}
     options["lam"] = Discrepancy(*args.lam) if isinstance(args.lam, tuple) else args.lam
+    if counts_photons(args):
+        given = {"gain": args.gain, "offset": args.dark_level, "background": args.background}
+        options["noise"] = Poisson(**{k: v for k, v in given.items() if v is not None})
+        operator_error = 0.0
     if args.lam == "auto":
         error = operator_error if args.operator_error is None else args.operator_error
         options["lam"] = Auto(operator_error=error)
@@ -24,6 +29,10 @@ def solver_options(args: argparse.Namespace, operator_error: float = 0.0) -> dic
     # A file is read by its command, and comes with the task.
     options["precondition"] = args.precondition if isinstance(args.precondition, str) else None
     return options | {"max_memory": args.max_memory * 1e9}
+
+
+def counts_photons(args: argparse.Namespace) -> bool:
+    return bool(args.noise == "poisson")
 
 
 def step_limit(args: argparse.Namespace) -> int:
@@ -42,7 +51,7 @@ def has_identity_penalty(args: argparse.Namespace, options: dict[str, Any] | Non
 
 
 def is_plain(args: argparse.Namespace, options: dict[str, Any] | None = None) -> bool:
-    return has_identity_penalty(args, options) and not args.nonnegative
+    return has_identity_penalty(args, options) and not (args.nonnegative or counts_photons(args))
 
 
 def needs_square_operator(args: argparse.Namespace) -> bool:
@@ -53,7 +62,9 @@ def without_bases(args: argparse.Namespace) -> dict[str, Any]:
     """At a given λ the short recurrence stores no basis: its option, unless the flags need one."""
     is_quadratic = args.penalty in (None, "identity", "gradient", "laplacian")
     wants_sketch = is_randomized(args.method) or not args.exact
-    if is_quadratic and not (args.nonnegative or wants_sketch or needs_square_operator(args)):
+    if is_quadratic and not (
+        args.nonnegative or counts_photons(args) or wants_sketch or needs_square_operator(args)
+    ):
         is_automatic = args.precondition is None and seeks_minimizer(args)
         return {"orthogonalize": "none"} | ({"precondition": "auto"} if is_automatic else {})
     return {}

@@ -12,7 +12,7 @@ from ..files.output import format_of, require_format_fits
 from ..files.picture import Picture
 from . import command
 from .blurred import Blurred, Part, Pixels
-from .choices import needs_square_operator
+from .choices import counts_photons, needs_square_operator
 from .psfs import PSFSource
 from .tiled import needs_tiles
 
@@ -27,6 +27,8 @@ class Command(command.Command):
             raise ValueError(
                 "deblur runs in one process; under torchrun use solve, tomo or demo seismic"
             )
+        if counts_photons(self.args) and self.args.penalty is None:
+            self.args.penalty = "gradient"
         self.psfs = PSFSource(self.args)
         if self.psfs.path:
             self.also_read.append(self.psfs.path)

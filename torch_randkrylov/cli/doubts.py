@@ -11,7 +11,7 @@ from ..core.stops import StopReason
 from ..methods import method_named
 from ..solver.result import Result
 from ..spectra.blocks import BLOCK, block_statistics
-from .choices import has_identity_penalty
+from .choices import counts_photons, has_identity_penalty
 from .command import Task
 
 # Noise is doubtful once it has grown this much, and is this large beside the image's contrast.
@@ -55,6 +55,7 @@ def _amplified_noise(
     if not (is_loud and growth > (_TEXTURE_GROWTH if is_textured else _GROWTH)):
         return None
     advice = "a larger --operator-error or --lam" if args.lam == "auto" else "--lam auto"
+    advice = "a larger --gain or --lam" if counts_photons(args) else advice
     return (
         f"the noise has grown about {growth:.0f}-fold and may bury the image; check the PSF's size "
         f"and direction (--flip-psf), or try {advice}"
@@ -101,6 +102,9 @@ def _residual_far_from_noise(
 
 
 def doubts(args: argparse.Namespace, task: Task, result: Result, noise: Tensor | None) -> list[str]:
+    if counts_photons(args):
+        # λ and the residual are in other units, and the solver has a test of its own.
+        return list(filter(None, [_amplified_noise(args, task, result, noise)]))
     b = task.weighted(task.b.nan_to_num(0, 0, 0))
     found = (
         _amplified_noise(args, task, result, noise),

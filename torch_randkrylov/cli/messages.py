@@ -10,6 +10,7 @@ _SPELLINGS = {
     "sketch_size": "--sketch-size",
     "max_memory": "--max-memory",
     "precondition=False": "--precondition off",
+    'noise="poisson"': "--noise poisson",
     "max_iter": "--max-iter",
 }
 

@@ -70,7 +70,7 @@ def _add_common(command: argparse.ArgumentParser, reads_files: bool = True) -> N
     add(
         "--penalty",
         type=values.penalty,
-        help=f"{', '.join(PENALTIES)} or lp:P (default identity, and for rays gradient)",
+        help=f"{', '.join(PENALTIES)} or lp:P (default identity; gradient for rays and photons)",
     )
     add("--nonnegative", action="store_true", help="constrain the image to x ≥ 0")
     add("--device", choices=["auto", "cpu", "cuda"], default="auto")
@@ -123,6 +123,27 @@ def _add_common(command: argparse.ArgumentParser, reads_files: bool = True) -> N
         help="draw before, after and the convergence curves (default: OUT-plot.png)",
     )
     add("--logdir", type=Path, metavar="DIR", help="record the solve for TensorBoard")
+
+
+def _add_noise(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group(
+        "photons", "The data is GAIN · photons + OFFSET, and its mean A x + BACKGROUND + OFFSET."
+    ).add_argument
+    add(
+        "--noise",
+        choices=["gaussian", "poisson"],
+        default="gaussian",
+        help="poisson is for counted photons, and keeps the image nonnegative",
+    )
+    add("--gain", type=values.positive, help="the data's units per photon (default 1)")
+    add(
+        "--offset",
+        type=values.finite,
+        dest="dark_level",
+        metavar="OFFSET",
+        help="the value with no light (default 0)",
+    )
+    add("--background", type=values.nonnegative, help="light that is not the image's (default 0)")
 
 
 def _add_tomo(tomo: argparse.ArgumentParser) -> None:
@@ -225,6 +246,7 @@ def build_parser() -> argparse.ArgumentParser:
         description="Reconstruct images from blurred or tomographic data, with λ chosen for you.",
     )
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    parser.set_defaults(noise="gaussian", gain=None, dark_level=None, background=None)
     commands = parser.add_subparsers(dest="command", required=True)
 
     def command(name: str, summary: str) -> argparse.ArgumentParser:
@@ -250,6 +272,7 @@ def build_parser() -> argparse.ArgumentParser:
         choices=["unknown", "symmetric", "reflect", "replicate", "circular", "zero"],
         help="what lies outside the frame (default: unknown, which is solved for too)",
     )
+    _add_noise(deblur)
     _add_common(deblur)
 
     solve = command("solve", "solve with your own matrix")
@@ -263,6 +286,7 @@ def build_parser() -> argparse.ArgumentParser:
         help="how the matrix flattens images and data (default: column for .mat, else row)",
     )
     add("--matrix-var", metavar="NAME", help=f"the matrix's {_VARIABLE} (default A)")
+    _add_noise(solve)
     _add_common(solve)
 
     tomo = command("tomo", "reconstruct from scans, sinograms or tables of rays")

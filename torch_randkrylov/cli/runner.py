@@ -15,6 +15,7 @@ from ..files.checks import FileError, Note, for_work_of
 from ..files.output import write_result
 from ..solver.result import Result
 from .blurred import Blurred
+from .choices import counts_photons
 from .command import Command, Task, Unchanged, Volume
 from .destinations import Destination, destinations, prepare
 from .messages import describe, in_flags, say
@@ -98,6 +99,8 @@ def _run_all(command: Command, caught: list[warnings.WarningMessage]) -> int:
             raise ValueError("--range needs LOW below HIGH")
         if args.operator_error is not None and args.lam != "auto":
             raise ValueError("--operator-error applies to --lam auto only")
+        if not counts_photons(args) and {args.gain, args.dark_level, args.background} != {None}:
+            raise ValueError("--gain, --offset and --background apply to --noise poisson only")
         targets = destinations(command)
         if ranks.is_first:
             prepare(command, targets)

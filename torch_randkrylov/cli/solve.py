@@ -16,6 +16,7 @@ from ..files.picture import Picture
 from ..operators.adapters import as_operator
 from ..operators.base import LinearOperator
 from . import command
+from .choices import counts_photons
 
 
 class Command(command.Command):
@@ -26,6 +27,8 @@ class Command(command.Command):
         super().__init__(*args)
         path = self.args.matrix
         self.also_read.append(path)
+        if counts_photons(self.args) and len(self.args.shape or ()) > 1:
+            self.args.penalty = self.args.penalty or "gradient"
         if not self.inputs and path.suffix.lower() not in (".mat", ".npz", ".pt", ".pth"):
             raise ValueError(f"{path} holds only a matrix; name a DATA file after it")
         self.inputs = self.inputs or [path]

@@ -75,7 +75,7 @@ class MajorizingEngine(SteppingEngine):
         x = b.new_zeros(len(b), A.domain.length)
         x = x if start is None else torch.where(self.is_trivial[:, None], x, start)
         self.point = self._direction(x if self.lower is None else torch.maximum(x, self.lower))
-        self.misfit = b - self.point.Ax
+        self._fit(None)
         self.previous: Direction | None = None
         self.smoothing = torch.full_like(self.lam, _FIRST_SMOOTHING)
         self._head_start, self._haste = torch.zeros_like(self.lam), 1
@@ -127,6 +127,14 @@ class MajorizingEngine(SteppingEngine):
         best = torch.where(least < _CLEARLY_NEARER * angles[:, 0], best, 0)
         self._head_start, self.smoothing = counts[best], widths[best]
 
+    def _fit(self, move: Direction | None) -> None:
+        """Follow the point with ``misfit``: minus half the data term's gradient in A x."""
+        self.misfit: Tensor = self.b - self.point.Ax if move is None else self.misfit.sub_(move.Ax)
+
+    def _gram_of_fit(self, space: list[Direction]) -> Tensor:
+        fit = [each.Ax for each in space] + [self.misfit]
+        return gram_of(fit, fit)
+
     def _pull(self, weights: Tensor | None) -> Tensor:
         """Half the gradient of the penalty's quadratic bound."""
         return self.L.adjoint(weighted(self.point.Lx, weights)).flatten(1)
@@ -164,10 +172,9 @@ class MajorizingEngine(SteppingEngine):
         return space if self.previous is None else [*space, self.previous]
 
     def _subspace(self, space: list[Direction], weights: Tensor | None) -> Subspace:
-        fit = [each.Ax for each in space] + [self.misfit]
         penalty = [each.Lx for each in space] + [self.point.Lx]
         bounded = [weighted(each, weights) for each in penalty]
-        return Subspace(gram_of(fit, fit), gram_of(penalty, bounded), self.eps)
+        return Subspace(self._gram_of_fit(space), gram_of(penalty, bounded), self.eps)
 
     def _choose_lam(self, subspace: Subspace, running: Tensor) -> None:
         if self.aim is None:
@@ -202,7 +209,7 @@ class MajorizingEngine(SteppingEngine):
         self.point = Direction(*(a + b for a, b in zip(self.point, move, strict=True)))
         if self.lower is not None:
             self.point.x.clamp_(min=self.lower)
-        self.misfit -= move.Ax
+        self._fit(move)
         self.previous = move
 
     def _feasible(self, move: Tensor, lower: Tensor, weights: Tensor | None) -> Direction:

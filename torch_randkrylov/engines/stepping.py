@@ -33,15 +33,17 @@ class SteppingEngine(Engine):
         self.b, self.chooser, self.last_step, self.lower = b, chooser, last_step, lower
         self.stops, self.eps = Stops(len(b)), torch.finfo(b.dtype).eps
         self.lam = chooser.before_first_step(len(b))
-        self.is_trivial = Space(b.shape[1:]).largest_entry(b) == 0
-        if lower is not None:
-            self.is_trivial &= (lower <= 0).all(1)
+        self.is_trivial = self.is_answered_by_the_prior()
         self.stops.stop(np.flatnonzero(self.is_trivial.cpu().numpy()), 0, StopReason.ZERO_DATA)
         self._at_checkpoint: Tensor | None = None
         self._running = -1, self.is_trivial
         # λ may be on the device, so that a step needs no read-back.
         self._lams: list[Tensor] = []
         self._residuals: list[Tensor] = []
+
+    def is_answered_by_the_prior(self) -> Tensor:
+        is_zero = Space(self.b.shape[1:]).largest_entry(self.b) == 0
+        return is_zero if self.lower is None else is_zero & (self.lower <= 0).all(1)
 
     @abstractmethod
     def image(self) -> Tensor:

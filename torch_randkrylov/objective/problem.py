@@ -70,6 +70,15 @@ class Problem:
     def data_rows(self, tensor: Tensor) -> Tensor:
         return tensor.expand(self.layout.batch + self.operator.out_shape).reshape(self.b.shape)
 
+    def on_data(self, value: Any, name: str) -> Tensor:
+        """A user's number or array, which broadcasts against the data, as checked rows."""
+        tensor = _checked(value, name, (), self.b)
+        try:
+            return self.data_rows(tensor)
+        except RuntimeError:
+            shapes = tuple(tensor.shape), self.layout.batch + self.operator.out_shape
+            raise ValueError("{} has shape {}, but the data {}".format(name, *shapes)) from None
+
     def image_rows(self, value: Any, name: str) -> Tensor:
         """A user's image as checked rows of x − prior."""
         return self.rows_of(_checked(value, name, self.layout.in_shape, self.b), name)

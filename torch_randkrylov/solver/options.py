@@ -15,6 +15,7 @@ from ..krylov.orthogonalize import POLICIES
 from ..methods import is_randomized
 from ..objective.penalties import PENALTIES
 from ..objective.penalties.base import Penalty, PenaltyChoice, operator_on_images_of
+from ..objective.poisson import Poisson
 from ..objective.problem import Problem
 from ..operators.adapters import is_host_matrix, move_to_data
 from ..preconditioners.given import is_matrix
@@ -54,6 +55,7 @@ class Options:
     max_memory: float | None = None
     check: bool = True
     precondition: Any = None
+    noise: Any = "gaussian"
 
     def __post_init__(self) -> None:
         is_randomized(self.method)
@@ -61,6 +63,8 @@ class Options:
         require_choice(self.backward, "backward", ("unrolled", "implicit"))
         as_count(self.step_limit, "max_iter")
         self._check_precondition()
+        if not isinstance(self.noise, Poisson):
+            require_choice(self.noise, "noise", ("gaussian", "poisson"))
         self.sketches()
         for name in ("exact", "damped", "keep_basis", "check"):
             require_flag(getattr(self, name), name)
@@ -86,6 +90,16 @@ class Options:
     @property
     def step_limit(self) -> int:
         return DEFAULT_STEPS if self.max_iter is None else self.max_iter
+
+    @property
+    def photons(self) -> Poisson | None:
+        return (
+            None
+            if self.noise == "gaussian"
+            else Poisson()
+            if self.noise == "poisson"
+            else self.noise
+        )
 
     @property
     def fixes_steps(self) -> bool:

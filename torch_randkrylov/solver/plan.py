@@ -9,6 +9,7 @@ from ..engines.driver import Limits
 from ..engines.hybrid import HybridSettings
 from ..gradients.sources import OperatorSources
 from ..objective.objective import Objective
+from ..objective.poisson import Counts
 from ..objective.problem import Problem
 from ..operators.products import Products
 from ..preconditioners.base import Preconditioner
@@ -28,6 +29,8 @@ class Request:
     start: Tensor | None = None
     # A pilot's noise estimate settles later than its image.
     is_pilot: bool = False
+    # If the data term is theirs, and not the problem's least squares.
+    counts: Counts | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,3 +79,11 @@ class PenaltyPlan(Plan):
     is_differentiated: bool
     # The plain solve that gives the start, and after which ``chooser`` hands over.
     pilot: HybridPlan | PreconditionedPlan | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class PhotonPlan(Plan):
+    products: Products
+    counts: Counts
+    # With an automatic λ: the least-squares solve that suggests it, and gives the start.
+    pilot: Plan | None

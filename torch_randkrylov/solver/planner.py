@@ -23,17 +23,22 @@ from ..methods import is_randomized, method_named
 from ..methods.base import Method
 from ..objective.objective import Objective
 from ..objective.penalties.quadratic import identity
+from ..objective.poisson import Counts
 from ..objective.problem import Problem
 from ..operators.products import Products
 from ..preconditioners.base import OnImages, Preconditioner
+from ..rules.automatic.rule import Auto
 from ..rules.base import Chooser, Context
-from ..rules.fixed import Fixed
+from ..rules.fixed import Constant, Fixed
 from .options import Options
-from .plan import HybridPlan, PenaltyPlan, Plan, PreconditionedPlan, Request
+from .plan import HybridPlan, PenaltyPlan, PhotonPlan, Plan, PreconditionedPlan, Request
 from .preconditioning import Preconditioning
 
 # With more dimensions than this per step, a Krylov space is far from filling its whole space.
 _DIMENSIONS_PER_STEP = 100
+_OF_A_BASIS = "method", "orthogonalize", "sketch", "sketch_size", "exact", "damped"
+# Of the brightest: a product of light that is darker than this is no rounding error.
+_NEGATIVE = 1e-3
 _FEWER = "solve fewer samples at once, or crop the image"
 
 
@@ -88,6 +93,8 @@ def plan_solve(request: Request) -> Plan:
     if domain.is_sharded and options.keep_basis:
         raise ValueError("keep_basis does not apply to a sharded solve")
     objective.penalty.operator.require_device_of(objective.problem.b, "b")
+    if request.counts is not None:
+        return _Planner(request).with_photons(request.counts)
     if objective.is_plain or (objective.is_quadratic and rule.is_fixed):
         return _Planner(request).quadratic()
     return _Planner(request).with_penalty()
@@ -209,9 +216,8 @@ class _Planner:
             self.changes.append("the gradient comes from a second solve, at the chosen λ")
         elif wants_gradient and options.backward == "unrolled":
             self.changes.append("this penalty or constraint has the implicit gradient alone")
-        names = "method", "orthogonalize", "sketch", "sketch_size", "exact", "damped"
         why = "with this penalty or constraint the steps build no Krylov basis"
-        self._idle_if_set(names, why + " (a first, plain solve does)" * self.rule.needs_pilot)
+        self._idle_if_set(_OF_A_BASIS, why + " (a first, plain solve does)" * self.rule.needs_pilot)
         with torch.no_grad():
             products = problem.products()
             L = objective.products_of_penalty
@@ -229,6 +235,38 @@ class _Planner:
             may_hurry=self.preconditioning.may_hurry,
             pilot=pilot,
         )
+
+    def with_photons(self, counts: Counts) -> PhotonPlan:
+        objective, options, problem = self.objective, self.options, self.objective.problem
+        if not (self.rule.is_fixed or self.rule == Auto()):
+            raise ValueError(
+                'noise="poisson" takes a number as lam, or "auto" with no operator error'
+            )
+        if _in_sketched_metric(options) or options.keep_basis:
+            raise ValueError('exact=False and keep_basis do not apply with noise="poisson"')
+        if self._wants_gradient() or counts.photons.requires_grad or counts.known.requires_grad:
+            raise NotImplementedError(
+                'noise="poisson" has no gradient, but an input requires one; detach it, or solve '
+                "under torch.no_grad()"
+            )
+        self._idle_if_set(_OF_A_BASIS, "the steps for counted photons build no Krylov basis")
+        self.preconditioning.obstacle = "the steps for counted photons have a scaling of their own"
+        products, pilot = problem.products(), None
+        self._require_room(
+            2 * majorizing_size(products, objective.products_of_penalty, problem.b, True)
+        )
+        spread = products.forward(problem.b.new_ones(len(problem.b), products.domain.length))
+        if spread.min() < -_NEGATIVE * spread.max():
+            raise ValueError(
+                'noise="poisson" needs light to stay light, but this operator makes it negative'
+            )
+        if not self.rule.is_fixed:
+            settings = Options(seed=options.seed, max_memory=options.max_memory)
+            pilot = plan_solve(
+                Request(Objective(counts.as_gaussian, objective.penalty), self.rule, settings)
+            )
+        common = self._common(problem, Constant(self.given.clone()), None)
+        return PhotonPlan(**common, products=products, counts=counts, pilot=pilot)
 
     def _common(self, problem: Problem, chooser: Chooser, twin: Request | None) -> dict[str, Any]:
         stop = self.options.stop

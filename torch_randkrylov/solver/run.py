@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from ..core.stops import StopReason
-from ..core.tensors import Map, inner
+from ..core.tensors import Map, inner, nonzero
 from ..core.warnings import AccuracyWarning, warn
-from ..engines.driver import Outcome, drive
+from ..engines.driver import Limits, Outcome, drive
 from ..engines.hybrid import HybridEngine
+from ..engines.likelihood import LikelihoodEngine
 from ..engines.majorizing import MajorizingEngine
 from ..engines.observer import Observer
 from ..engines.preconditioned import engine_for
@@ -21,10 +22,12 @@ from ..gradients.attach import attach_gradient, warn_in_backward_unless_close, w
 from ..gradients.implicit import Shortcut
 from ..gradients.nonsmooth import Stationary
 from ..methods.lsqr import LSQR
+from ..objective.poisson import Counts
 from ..rules.base import Chooser, Pilot
-from ..rules.fixed import Estimated, Fixed
+from ..rules.fixed import Constant, Estimated, Fixed
+from ..rules.thinning import HELD_OUT, cross_validated
 from .factorization import KeptBases
-from .plan import HybridPlan, PenaltyPlan, Plan, PreconditionedPlan
+from .plan import HybridPlan, PenaltyPlan, PhotonPlan, Plan, PreconditionedPlan
 from .planner import plan_solve
 from .result import Report
 
@@ -33,6 +36,8 @@ from .result import Report
 _MET = 0.1
 # The relative change over the last block of steps from which an image is no minimizer yet.
 _STILL_MOVING = 0.02
+# Tolerances with counted photons: while λ is sought, and once it is found.
+_ROUGHLY, _SETTLED = 3e-3, 1e-3
 
 
 @dataclass(frozen=True)
@@ -53,6 +58,8 @@ def carry_out(plan: Plan, observer: Observer | None = None) -> Finished:
         finished, twin = _hybrid(plan, observer), plan.twin
     elif isinstance(plan, PreconditionedPlan):
         finished, twin = _preconditioned(plan, observer), None
+    elif isinstance(plan, PhotonPlan):
+        finished, twin = _with_photons(plan, observer), None
     else:
         assert isinstance(plan, PenaltyPlan)
         finished, shape = _with_penalty(plan, observer), plan.problem.layout.batch
@@ -229,6 +236,38 @@ def _with_penalty(plan: PenaltyPlan, observer: Observer) -> Finished:
     with torch.set_grad_enabled(plan.is_differentiated):
         x = plan.problem.layout.image(d)
     return Finished(outcome, x, lam, report, np.zeros_like(outcome.steps))
+
+
+@torch.no_grad()
+def _with_photons(plan: PhotonPlan, observer: Observer) -> Finished:
+    request, counts, report = plan.request, plan.counts, Report(engine="likelihood")
+    chooser, start, limits = plan.chooser, request.start, plan.limits
+
+    def engine(counts: Counts, chooser: Chooser, start: Tensor | None) -> LikelihoodEngine:
+        steps = request.options.step_limit
+        return LikelihoodEngine(request.objective, counts, plan.products, chooser, steps, start)
+
+    if plan.pilot is not None:
+        first, (kept, held_out) = (
+            carry_out(plan.pilot),
+            counts.thinned(HELD_OUT, request.options.seed),
+        )
+
+        def attempt(lam: Tensor, start: Tensor) -> tuple[Tensor, Tensor]:
+            x = drive(
+                engine(kept, Constant(lam), start), Limits(_ROUGHLY), Observer(plan.problem)
+            ).x
+            return x, held_out.deviance(held_out.mean(plan.products.forward(x).flatten(1)))
+
+        # Near the data, the deviance is the squared residual over this variance.
+        variance = counts.gain**2 * counts.per_value((counts.trust * counts.photons).sum(1))
+        guess = first.outcome.lam / nonzero(variance).sqrt()
+        lam, start = cross_validated(attempt, guess, first.outcome.x if start is None else start)
+        chooser, report = Estimated(lam), replace(report, pilot=first.report)
+        limits = replace(limits, tol=_SETTLED if limits.tol is None else limits.tol)
+    outcome = drive(engine(counts, chooser, start), limits, observer)
+    x = plan.problem.layout.image(outcome.x)
+    return Finished(outcome, x, outcome.lam, report, np.zeros_like(outcome.steps))
 
 
 def _by_twin(plan: PenaltyPlan, lam: Tensor) -> Tensor:

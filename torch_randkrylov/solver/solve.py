@@ -11,6 +11,7 @@ from ..core.warnings import warn
 from ..engines.observer import Callback, Observer
 from ..methods import method_named
 from ..objective.objective import Objective
+from ..objective.poisson import counted
 from ..objective.problem import Problem, prepare_problem, without_masks
 from ..rules.discrepancy import Discrepancy
 from .factorization import Factorization
@@ -49,6 +50,7 @@ def solve(
     x0: Any = None,
     check: bool = True,
     precondition: Any = None,
+    noise: Any = "gaussian",
 ) -> Result:
     """Minimize ‖Ax − b‖² + λ²‖x − prior‖² in a Krylov space.
 
@@ -89,6 +91,8 @@ def solve(
         precondition: ``"auto"`` for the operator's own, False for none, or about (AᴴA + λ²I)⁻¹ as
             an operator, ``f(images)`` or ``f(images, lam)``. None is ``"auto"`` unless the call
             fixes its steps: by ``max_iter``, ``tol=0``, ``lam=0``, ``x0`` or a Krylov option.
+        noise: ``"poisson"`` or a ``Poisson`` for counted photons. Their deviance is then the data
+            term, x ≥ 0, and the penalty of an image is ``"gradient"`` unless another is given.
 
     An option that has no effect on the solve gives an ``OptionWarning``.
 
@@ -102,9 +106,14 @@ def solve(
     with full_precision(b.device):
         has_adjoint = method_named(method).needs_adjoint
         problem = prepare_problem(A, b, prior, weights, has_adjoint=has_adjoint, check=check)
+        counts = None
+        if (photons := options.photons) is not None:
+            (problem, counts), nonnegative = counted(photons, problem, b, weights), True
+            if penalty is None and len(problem.layout.in_shape) > 1:
+                penalty = "gradient"
         objective = Objective(problem, as_penalty(penalty, problem), bool(nonnegative))
         start = None if x0 is None else problem.image_rows(x0, "x0")
-        plan = plan_solve(Request(objective, rule, options, start))
+        plan = plan_solve(Request(objective, rule, options, start, counts=counts))
         x_true = rule.known_truth() if x_true is None else x_true
         observer = Observer(plan.problem, x_true, callback, options.step_limit)
         for operator in (problem.operator, objective.penalty.operator) if check else ():

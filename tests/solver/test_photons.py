@@ -1,0 +1,114 @@
+"""The Poisson data term, against SciPy's optimizer and Richardson-Lucy."""
+
+import numpy as np
+import pytest
+import scipy.optimize
+import torch
+
+import torch_randkrylov as rk
+from scripts.benchmarks.photons import best_richardson_lucy, photons
+from tests.support import dense, distance, photograph, randn
+from torch_randkrylov.operators.differences import Gradient
+from torch_randkrylov.problems import relative_error, star_field
+
+SHAPE = (10, 10)
+PENALTIES = {
+    "identity": lambda d: d.square().sum(),
+    "gradient": lambda d: Gradient(SHAPE, 2)(d).square().sum(),
+    "tv": lambda d: (Gradient(SHAPE, 2)(d).square().sum(0) + 1e-8).sqrt().sum(),
+    "l1": lambda d: (d.square() + 1e-8).sqrt().sum(),
+}
+
+
+def counts_of(mean, seed=0):
+    return torch.poisson(mean.clamp(min=0), torch.Generator().manual_seed(seed))
+
+
+@pytest.mark.parametrize("penalty", PENALTIES)
+@pytest.mark.parametrize("is_general", [False, True])
+def test_it_reaches_scipys_optimum(penalty, is_general):
+    A = rk.Blur(rk.gaussian_psf(0.8, size=3).double(), SHAPE, "zero")
+    gain, offset, background, prior = (2.5, 100.0, 3.0, 4.0) if is_general else (1, 0, 0, 0.0)
+    weights = (randn(*SHAPE) + 1.5).clamp(min=0) if is_general else torch.ones(SHAPE)
+    y = counts_of((A(120 * (photograph(size=10).double() - 0.3).clamp(min=0)) + background) / gain)
+    lam, matrix = 0.03 if penalty in ("identity", "gradient") else 0.3, dense(A)
+
+    def objective(x):
+        mean = ((matrix @ x.flatten()).view(SHAPE) + background) / gain + 1e-12
+        deviance = 2 * (weights**2 * (mean - y + torch.xlogy(y, y) - y * mean.log())).sum()
+        return deviance + lam**2 * PENALTIES[penalty](x.view(SHAPE) - prior)
+
+    def with_gradient(values):
+        value = objective(x := torch.tensor(values, requires_grad=True))
+        return value.item(), torch.autograd.grad(value, x)[0].numpy()
+
+    options = {
+        "jac": True,
+        "bounds": [(0, None)] * 100,
+        "options": {"maxiter": 1500, "ftol": 1e-13},
+    }
+    wanted = scipy.optimize.minimize(
+        with_gradient, np.full(100, 20.0), method="L-BFGS-B", **options
+    )
+    noise = rk.Poisson(gain=gain, offset=offset, background=background) if is_general else "poisson"
+    b = torch.where(weights > 0, gain * y + offset, torch.nan)
+    result = rk.solve(
+        A, b, lam=lam, noise=noise, penalty=penalty, prior=prior, weights=weights, max_iter=1000
+    )
+    assert result.x.min() >= 0 and 0.995 < objective(result.x) / wanted.fun < 1.001
+    # The sum of a nonnegative image is all but fixed by the data, so ℓ1 leaves a flat valley.
+    assert distance(result.x, wanted.x) < (0.1 if penalty == "l1" else 0.02)
+    stated = result.residual**2 + lam**2 * PENALTIES[penalty](result.x - prior)
+    assert stated == pytest.approx(objective(result.x).item(), rel=1e-3)
+
+
+@pytest.mark.parametrize("scene", ["stars", "cell"])
+@pytest.mark.slow
+def test_the_automatic_lam_matches_richardson_lucy_at_its_best(scene):
+    x = star_field(96, 1) if scene == "stars" else photograph("cell", 96)
+    A = rk.Blur(rk.gaussian_psf(1.5), x.shape)
+    truth, b, background = photons(A, x - x.min(), 100)
+    found = rk.solve(A, b, noise=rk.Poisson(background=background)).x
+    assert relative_error(found, truth) < 1.03 * best_richardson_lucy(A, b, background, truth)[0]
+
+
+def test_samples_are_independent_and_darkness_stays_dark():
+    A, x = rk.Blur(rk.gaussian_psf(1.2), (32, 32)), photograph(size=32)
+    b = torch.stack([counts_of(A(30 * x)), counts_of(A(900 * x.T)), 0 * x])
+    together = rk.solve(A, b, noise="poisson")
+    alone = rk.solve(A, b[1], noise="poisson")
+    assert distance(together.x[1], alone.x) < 0.01 and not together.x[2].any()
+    assert together.lam[1] == pytest.approx(alone.lam.item(), rel=0.05)
+
+
+def test_emission_tomography_keeps_the_counts():
+    A = rk.RayTracing.parallel_beam(24, range(0, 180, 6), 40)
+    b = counts_of(A(5 * photograph("shepp_logan_phantom", 24)))
+    assert A(rk.solve(A, b, lam=0, noise="poisson").x).sum() == pytest.approx(
+        b.sum().item(), rel=1e-3
+    )
+
+
+def test_a_wrong_gain_is_noticed():
+    A = rk.Blur(rk.gaussian_psf(2.0), (40, 40))
+    with pytest.warns(rk.AccuracyWarning, match="times as much as photons"):
+        rk.solve(
+            A, 10 * counts_of(A(50 * photograph(size=40))), noise="poisson", penalty="gradient"
+        )
+
+
+@pytest.mark.parametrize(
+    ("A", "options", "error", "cause"),
+    [
+        (torch.eye(4), {"lam": "gcv"}, ValueError, "a number as lam"),
+        (torch.eye(4), {"noise": "laplace"}, ValueError, "unknown noise"),
+        (torch.eye(4), {"noise": rk.Poisson(background=-1)}, ValueError, "not be negative"),
+        (torch.eye(4), {"noise": rk.Poisson(offset=np.ones(3))}, ValueError, "offset has shape"),
+        (-torch.eye(4), {}, ValueError, "makes it negative"),
+        (1j * torch.eye(4), {}, ValueError, "real problem"),
+        (torch.eye(4, requires_grad=True), {}, NotImplementedError, "no gradient"),
+    ],
+)
+def test_refusals(A, options, error, cause):
+    with pytest.raises(error, match=cause):
+        rk.solve(A, torch.ones(4), **{"noise": "poisson", "lam": 0.1} | options)

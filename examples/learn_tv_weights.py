@@ -10,7 +10,7 @@ import torch_randkrylov as rk
 
 from .photographs import Patches, held_out, options, psnr, save_rows
 
-PSF, NOISE, LAM = rk.motion_psf(3, 30), 0.06, 0.25
+PSF, NOISE, LAM = rk.motion_psf(3, 30), 0.06, 0.3
 
 
 class WeightMap(nn.Module):
@@ -23,7 +23,7 @@ class WeightMap(nn.Module):
             convolution = nn.Conv2d(inputs, width, 3, 1, spread, spread, padding_mode="replicate")
             nn.init.kaiming_normal_(convolution.weight)
             nn.init.zeros_(convolution.bias)
-            layers += [convolution, nn.ReLU()]
+            layers += [convolution, nn.LeakyReLU(0.2)]
         last = nn.Conv2d(width, 1, 1)
         nn.init.zeros_(last.weight), nn.init.zeros_(last.bias)
         self.layers = nn.Sequential(*layers, last)
@@ -52,21 +52,23 @@ def mean_psnr(images: Tensor, truth: Tensor) -> float:
 
 def main() -> None:
     args = options(__doc__).parse_args()
-    steps, truth = (3, held_out(64)) if args.quick else (800, held_out(256))
+    steps, truth = (3, held_out(64)) if args.quick else (1200, held_out(256))
     test = measured(truth)
-    singles = (rk.solve(*test, lam=LAM * 1.07**k, penalty="tv").x for k in range(-6, 7))
+    singles = (rk.solve(*test, lam=LAM * 1.07**k, penalty="tv").x for k in range(-8, 3))
     single = max(singles, key=lambda x: mean_psnr(x, truth))
 
     network, patches = WeightMap(), Patches(40)
     optimizer = torch.optim.Adam(network.parameters())
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 5e-3, total_steps=steps)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(
+        optimizer, 4e-3, total_steps=steps, pct_start=0.1
+    )
     folder = args.out / "runs" / "tv-weights"
     with rk.TensorBoardLogger(folder, every=10, image_every=50, value_range=(0, 1)) as logger:
         for step in range(steps):
             logger.global_step = step
             patch = patches.batch(8)
             # Few plain steps leave the edges a little rounded, which makes for a cheap gradient.
-            x, weights = reconstructed(network, *measured(patch), max_iter=20)
+            x, weights = reconstructed(network, *measured(patch), max_iter=25)
             loss = (x - patch).square().mean((1, 2, 3)).log().mean()
             optimizer.zero_grad()
             loss.backward()

@@ -13,7 +13,7 @@ from torch_randkrylov.problems import add_noise, relative_error
 from . import peers
 from .measure import Bench, Work, photograph, table
 
-STEPS, FEW_STEPS = 20, 4
+STEPS, FEW_STEPS = 20, 3
 
 
 def captured(work: Work) -> Work:

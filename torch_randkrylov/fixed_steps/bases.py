@@ -31,6 +31,12 @@ def combined(basis: Tensor, weights: Tensor) -> Tensor:
     return (weights.to(basis.dtype)[:, None] @ basis)[:, 0]
 
 
+def project_out(basis: Tensor, vector: Tensor) -> Tensor:
+    """In place."""
+    vector[:, None].baddbmm_(dots(basis, vector)[:, None], basis, alpha=-1)
+    return vector
+
+
 class _Lengths:
     def __init__(self, like: Tensor, is_recorded: bool) -> None:
         self.rounding, self.is_recorded = _BREAKDOWN * torch.finfo(like.dtype).eps, is_recorded
@@ -72,7 +78,7 @@ def bidiagonalized(A: Products, b: Tensor, steps: int, needs_T: bool, is_recorde
         elif j:
             v = torch.addcmul(A.adjoint(u).flatten(1), vectors[-1], betas[-1], value=-1)
             earlier = torch.stack(vectors, 1) if is_recorded else V[:, :j]
-            v = v - combined(earlier, dots(earlier, v))
+            v = v - combined(earlier, dots(earlier, v)) if is_recorded else project_out(earlier, v)
         else:
             v = A.adjoint(u).flatten(1)
         alpha, factor = lengths.of(v)

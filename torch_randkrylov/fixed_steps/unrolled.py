@@ -7,7 +7,7 @@ from ..core.tensors import nonzero
 from ..gradients.sources import Totals
 from ..methods.base import Metric
 from ..operators.products import Products
-from .bases import Factors, combined, dots, projected
+from .bases import Factors, combined, dots, project_out, projected
 from .job import Steps
 
 
@@ -45,7 +45,7 @@ def add_gradients(
         for column, vector in enumerate(later, j):
             cotangent.addcmul_(vector, H[:, j, column, None], value=-1)
         # Within the space it is zero but for rounding, which the recurrence would amplify.
-        cotangent -= combined(V[:, : j + 1], dots(V[:, : j + 1], cotangent))
+        project_out(V[:, : j + 1], cotangent)
         later = [cotangent.mul_(reciprocals[:, j, None]), *later[:1]]
     with torch.enable_grad():
         start = A.adjoint(b).flatten(1)

@@ -12,7 +12,7 @@ from ..core.tensors import as_tensor
 from ..methods import method_named
 from ..operators.adapters import as_operator, is_physics
 from ..solver.options import Options, as_rule
-from ..solver.planner import refuse_conflicts
+from ..solver.refusals import refuse_conflicts
 from ..solver.result import Result
 from ..solver.solve import solve
 from .fixed_steps import sketches_for, solve_in_fixed_steps, steps_of

@@ -27,82 +27,35 @@ from ..objective.poisson import Counts
 from ..objective.problem import Problem
 from ..operators.products import Products
 from ..preconditioners.base import OnImages, Preconditioner
-from ..rules.automatic.rule import Auto
 from ..rules.base import Chooser, Context
 from ..rules.fixed import Constant, Fixed
 from .options import Options
 from .plan import HybridPlan, PenaltyPlan, PhotonPlan, Plan, PreconditionedPlan, Request
 from .preconditioning import Preconditioning
+from .refusals import (
+    damps_by_stacking,
+    in_sketched_metric,
+    policy_of,
+    refuse_for_penalty,
+    refuse_for_photons,
+    refuse_negative_light,
+    refuse_request,
+)
 
 # With more dimensions than this per step, a Krylov space is far from filling its whole space.
 _DIMENSIONS_PER_STEP = 100
 _OF_A_BASIS = "method", "orthogonalize", "sketch", "sketch_size", "exact", "damped"
-# Of the brightest: a product of light that is darker than this is no rounding error.
-_NEGATIVE = 1e-3
 _FEWER = "solve fewer samples at once, or crop the image"
 
 
-def _policy_of(options: Options) -> str:
-    return "sketched" if is_randomized(options.method) else options.orthogonalize
-
-
-def _in_sketched_metric(options: Options) -> bool:
-    return not options.exact and POLICIES[_policy_of(options)].may_sketch
-
-
-def refuse_conflicts(options: Options) -> None:
-    """Those that show before there is any data."""
-    policy = POLICIES[options.orthogonalize]
-    if options.is_set("orthogonalize") and _policy_of(options) != options.orthogonalize:
-        raise ValueError(
-            f"method={options.method!r} is sketched at every step, so it cannot take "
-            f"orthogonalize={options.orthogonalize!r}; use method={options.method[1:]!r}"
-        )
-    if not method_named(options.method).needs_adjoint and not policy.stores_bases:
-        raise ValueError(
-            'GMRES has no short recurrence, so orthogonalize="none" does not apply; '
-            'use "adaptive", "sketched" or "full"'
-        )
-    if options.backward == "implicit" and _in_sketched_metric(options):
-        raise ValueError(
-            'backward="implicit" differentiates the true minimizer, which exact=False does '
-            'not reach; use backward="unrolled" or exact=True'
-        )
-    if options.keep_basis and not policy.stores_bases:
-        raise ValueError('orthogonalize="none" has no bases to keep; leave keep_basis out')
-
-
 def plan_solve(request: Request) -> Plan:
-    objective, rule, options = request.objective, request.rule, request.options
-    refuse_conflicts(options)
-    domain, codomain = objective.problem.operator.vector_spaces()
-    if not rule.is_fixed and (options.damped or options.stop is not None):
-        raise ValueError(
-            f"{'damped=True' if options.damped else 'stop'} needs a fixed λ; pass a number as lam"
-        )
-    if not method_named(options.method).needs_adjoint:
-        if (domain.dimension, domain.length) != (codomain.dimension, codomain.length):
-            raise ValueError(
-                f"GMRES needs a square operator, but this one maps {domain.shape} to "
-                f'{codomain.shape}; use method="lsqr"'
-            )
-        if not objective.is_plain:
-            raise ValueError('a penalty or nonnegative=True needs the adjoint; use method="lsqr"')
-    if domain.is_sharded and (_damps_by_stacking(options) or not objective.is_plain):
-        raise ValueError("a sharded solve takes no penalty, nonnegative or sketched damped LSQR")
-    if domain.is_sharded and options.keep_basis:
-        raise ValueError("keep_basis does not apply to a sharded solve")
-    objective.penalty.operator.require_device_of(objective.problem.b, "b")
+    refuse_request(request)
+    objective, rule = request.objective, request.rule
     if request.counts is not None:
         return _Planner(request).with_photons(request.counts)
     if objective.is_plain or (objective.is_quadratic and rule.is_fixed):
         return _Planner(request).quadratic()
     return _Planner(request).with_penalty()
-
-
-def _damps_by_stacking(options: Options) -> bool:
-    method = method_named(options.method)
-    return options.damped and method.damps_by_stacking and _in_sketched_metric(options)
 
 
 class _Planner:
@@ -159,7 +112,7 @@ class _Planner:
         method = self._method()
         start, stacking, given = self._warm_start(method), None, self.given
         is_warm_and_regularized = start is not None and bool(given.any())
-        if not self.objective.is_plain or _damps_by_stacking(options) or is_warm_and_regularized:
+        if not self.objective.is_plain or damps_by_stacking(options) or is_warm_and_regularized:
             stacking = Stacking(given.detach().clone(), problem.b.shape[1])
             problem = problem.stacked(self.objective.penalty.operator, given)
             rule, given = Fixed(0.0), torch.zeros_like(stacking.lam)
@@ -199,17 +152,7 @@ class _Planner:
 
     def with_penalty(self) -> PenaltyPlan:
         objective, options, problem = self.objective, self.options, self.objective.problem
-        if not self.rule.suits_any_penalty:
-            raise ValueError(
-                "this rule for lam needs the whole Krylov space; with a penalty or "
-                'nonnegative=True use a number, "auto" or Discrepancy'
-            )
-        if objective.nonnegative and problem.b.is_complex():
-            raise ValueError("nonnegative=True needs a real problem")
-        if _in_sketched_metric(options) or options.keep_basis:
-            raise ValueError(
-                "exact=False and keep_basis do not apply with this penalty or constraint"
-            )
+        refuse_for_penalty(self.request)
         twin, wants_gradient = None, self._wants_gradient()
         if wants_gradient and objective.is_quadratic:
             twin = self.request
@@ -238,28 +181,14 @@ class _Planner:
 
     def with_photons(self, counts: Counts) -> PhotonPlan:
         objective, options, problem = self.objective, self.options, self.objective.problem
-        if not (self.rule.is_fixed or self.rule == Auto()):
-            raise ValueError(
-                'noise="poisson" takes a number as lam, or "auto" with no operator error'
-            )
-        if _in_sketched_metric(options) or options.keep_basis:
-            raise ValueError('exact=False and keep_basis do not apply with noise="poisson"')
-        if self._wants_gradient() or counts.photons.requires_grad or counts.known.requires_grad:
-            raise NotImplementedError(
-                'noise="poisson" has no gradient, but an input requires one; detach it, or solve '
-                "under torch.no_grad()"
-            )
+        refuse_for_photons(self.request, counts, self._wants_gradient())
         self._idle_if_set(_OF_A_BASIS, "the steps for counted photons build no Krylov basis")
         self.preconditioning.obstacle = "the steps for counted photons have a scaling of their own"
         products, pilot = problem.products(), None
         self._require_room(
             2 * majorizing_size(products, objective.products_of_penalty, problem.b, True)
         )
-        spread = products.forward(problem.b.new_ones(len(problem.b), products.domain.length))
-        if spread.min() < -_NEGATIVE * spread.max():
-            raise ValueError(
-                'noise="poisson" needs light to stay light, but this operator makes it negative'
-            )
+        refuse_negative_light(products, problem.b)
         if not self.rule.is_fixed:
             settings = Options(seed=options.seed, max_memory=options.max_memory)
             pilot = plan_solve(
@@ -287,10 +216,10 @@ class _Planner:
 
     def _method(self) -> Method:
         options, method = self.options, method_named(self.options.method)
-        damped, undamped = (method.variant(d, _in_sketched_metric(options)) for d in (True, False))
+        damped, undamped = (method.variant(d, in_sketched_metric(options)) for d in (True, False))
         if not self.objective.is_plain:
             self._idle_if_set(["damped"], "with this penalty a solve always regularizes first")
-        elif type(damped) is type(undamped) and not _damps_by_stacking(options):
+        elif type(damped) is type(undamped) and not damps_by_stacking(options):
             self._idle_if_set(["damped"], "for this method both orders give the same iterate")
         return damped if options.damped else undamped
 
@@ -314,7 +243,7 @@ class _Planner:
     def _twin_with_a_basis(self) -> Request | None:
         """The unrolled gradient is wrong once its basis has lost orthogonality."""
         options = self.options
-        if options.backward != "unrolled" or POLICIES[_policy_of(options)].stores_bases:
+        if options.backward != "unrolled" or POLICIES[policy_of(options)].stores_bases:
             return None
         why = (
             "the unrolled gradient comes from a second solve, which keeps an orthogonal basis; its "
@@ -335,7 +264,7 @@ class _Planner:
         options = replace(
             options,
             method="lsqr",
-            orthogonalize=_policy_of(options),
+            orthogonalize=policy_of(options),
             # Steps that are fixed stay so, although the pilot has its own tolerance.
             max_iter=options.max_iter
             if self.preconditioning.seeks_minimizer
@@ -353,7 +282,7 @@ class _Planner:
             options.backward == "implicit"
             and self.rule.is_fixed
             and dimension > _DIMENSIONS_PER_STEP * options.step_limit
-            and _policy_of(options) == Options.orthogonalize
+            and policy_of(options) == Options.orthogonalize
             and method.needs_adjoint
             and not options.keep_basis
         ):
@@ -361,7 +290,7 @@ class _Planner:
                 "the implicit gradient at a given λ needs no basis, so none is kept"
             )
             return "none"
-        return _policy_of(options)
+        return policy_of(options)
 
     def _process(self, method: Method, products: Products, policy: str) -> ProcessSettings:
         sketches, steps = self.options.sketches(), self.options.step_limit
@@ -373,7 +302,7 @@ class _Planner:
             max_steps=steps,
             recurrence=method.recurrence,
             policy=POLICIES[policy],
-            in_sketched_metric=_in_sketched_metric(self.options),
+            in_sketched_metric=in_sketched_metric(self.options),
             sketches=sketches,
         )
 

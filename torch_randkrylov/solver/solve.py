@@ -19,7 +19,8 @@ from .options import Options, as_penalty, as_rule
 from .plan import Request
 from .planner import plan_solve
 from .result import History, Result
-from .run import Finished, carry_out
+from .run import carry_out
+from .running.finished import Finished
 
 
 @never_compiled

@@ -1,0 +1,83 @@
+"""Solves with a nonsmooth penalty, a bound, or a rule for a general penalty."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...core.stops import StopReason
+from ...core.tensors import Map, inner
+from ...core.warnings import AccuracyWarning, warn
+from ...engines.driver import Outcome, drive
+from ...engines.majorizing import MajorizingEngine
+from ...engines.observer import Observer
+from ...engines.solution import Rounding
+from ...engines.splitting.engine import SplittingEngine
+from ...gradients.attach import with_gradient_of
+from ...gradients.nonsmooth import Stationary
+from ..plan import PenaltyPlan
+from ..result import Report
+from .finished import Finished
+from .quadratic import run_pilot
+
+# λ has met its target if a Newton step would move it by less than this share. Else it is at the
+# end of its range, where it does not follow the data.
+_MET = 0.1
+# The relative change over the last block of steps from which an image is no minimizer yet.
+_STILL_MOVING = 0.02
+
+
+@torch.no_grad()
+def _driven_with_penalty(
+    plan: PenaltyPlan, observer: Observer
+) -> tuple[Outcome, Report, Rounding | None]:
+    request, chooser, start, pilot_report = plan.request, plan.chooser, plan.request.start, None
+    if plan.pilot is not None:
+        chooser, pilot, pilot_report = run_pilot(plan.pilot)
+        chooser = chooser.after_pilot(pilot, request.objective)
+        start = pilot.x if start is None else start
+        del pilot
+    common = plan.products, chooser, request.options.step_limit, start
+    report = Report(engine="majorizing", changes=plan.changes, pilot=pilot_report)
+    engine: MajorizingEngine | SplittingEngine
+    if plan.blur is not None:
+        engine = SplittingEngine(request.objective, plan.blur, *common)
+        report = replace(report, engine="splitting", preconditioner=engine.grid.transform.name)
+    else:
+        engine = MajorizingEngine(request.objective, *common)
+        if request.start is not None:
+            engine.resume_smoothing()
+        elif plan.may_hurry:
+            engine.hurry()
+    del start, common
+    outcome = drive(engine, plan.limits, observer)
+    return outcome, report, engine.rounding() if plan.is_differentiated else None
+
+
+def run_with_penalty(plan: PenaltyPlan, observer: Observer) -> Finished:
+    outcome, report, rounding = _driven_with_penalty(plan, observer)
+    d, lam, request = outcome.x, outcome.lam, plan.request
+    if rounding is not None:
+        steps = request.options.step_limit
+        rows_at = Stationary(request.objective, d, lam, rounding, steps).rows_at
+        lam = plan.given if request.rule.is_fixed else chosen_lam(plan, lam, rows_at)
+        lam = with_gradient_of(outcome.lam, lam)
+        d = rows_at(lam)
+        if (outcome.last_change[outcome.reasons == StopReason.MAX_ITER] > _STILL_MOVING).any():
+            doubt = "the solve is too far from converged for its gradient to hold; raise max_iter"
+            d.register_hook(lambda _: warn(AccuracyWarning(doubt)))
+    with torch.set_grad_enabled(plan.is_differentiated):
+        x = plan.problem.layout.image(d)
+    return Finished(outcome, x, lam, report, np.zeros_like(outcome.steps))
+
+
+def chosen_lam(plan: PenaltyPlan, found: Tensor, rows_at: Map) -> Tensor:
+    """After a Newton step on ‖Ax − b‖ = target, λ has its dependence on the inputs."""
+    if plan.chooser.target is None:
+        return found
+    misfit = plan.problem.misfit(rows_at(lam := found.clone().requires_grad_()))
+    excess = inner(misfit, misfit).cpu() - plan.given.square()
+    (slope,) = torch.autograd.grad(excess.sum(), lam, retain_graph=True)
+    is_met = excess.detach().abs() < _MET * found * slope
+    return found - torch.where(is_met, excess / torch.where(is_met, slope, 1), 0)

@@ -59,7 +59,8 @@ def test_an_output_that_the_disk_cuts_short_is_an_error_and_no_file(tmp_path, li
 @needs_linux
 @pytest.mark.slow
 def test_what_cannot_fit_under_a_ulimit_is_refused_by_its_header(tmp_path):
-    tifffile.imwrite(tmp_path / "big.tif", np.zeros((6000, 6000), np.uint8), compression="zlib")
+    # Too large even for tiles.
+    tifffile.imwrite(tmp_path / "big.tif", np.zeros((12000, 12000), np.uint8), compression="zlib")
     (tmp_path / "wide.mtx").write_text(
         "%%MatrixMarket matrix coordinate real general\n2 50000000 1\n1 1 1\n"
     )

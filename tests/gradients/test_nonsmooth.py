@@ -31,37 +31,34 @@ def inputs_for(truth):
     }
 
 
-@pytest.mark.parametrize("precondition", [True, False], ids=["splitting", "majorizing"])
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.slow
-def test_gradients_agree_with_finite_differences(case, precondition):
+def test_gradients_agree_with_finite_differences(case):
     kind, is_bounded, truth = CASES[case]
 
-    def loss(psf, emphasis, **given):
-        penalty = kind and kind(weights=emphasis)
-        options = {"max_iter": 500, "tol": 1e-9, "precondition": precondition}
-        x = rk.solve(
-            rk.Blur(psf, SHAPE), penalty=penalty, nonnegative=is_bounded, **given, **options
-        ).x
+    # The differences are of ADMM's solves, which converge with no smoothing left.
+    def loss(psf, emphasis, precondition=True, **given):
+        options = {"max_iter": 500, "tol": 1e-9, "precondition": precondition, **given}
+        A, penalty = rk.Blur(psf, SHAPE), kind and kind(weights=emphasis)
+        x = rk.solve(A, penalty=penalty, nonnegative=is_bounded, **options).x
         assert not is_bounded or (x == 0).sum() > 10
         return (x - truth).square().sum() + x[3:9].sum() / 10
 
     inputs = {name: value.requires_grad_() for name, value in inputs_for(truth).items()}
-    gradients = torch.autograd.grad(loss(**inputs), list(inputs.values()), allow_unused=True)
-    for (name, value), gradient in zip(inputs.items(), gradients, strict=True):
+    by_engine = [
+        torch.autograd.grad(loss(**inputs, precondition=p), [*inputs.values()], allow_unused=True)
+        for p in (True, False)
+    ]
+    for (name, value), *gradients in zip(inputs.items(), *by_engine, strict=True):
         if name == "emphasis" and kind is None:
             continue
         # Far enough from orthogonal to the gradient for the slope to be measurable.
-        step = (
-            gradient / gradient.norm()
-            + 0.5 * randn(*value.shape or [1], seed=9).view(value.shape) / value.numel() ** 0.5
-        )
-        step = 1e-3 * value.detach().abs().mean() * step
+        aside = randn(value.numel(), seed=9).view(value.shape) / value.numel() ** 0.5
+        step = 1e-3 * value.detach().abs().mean() * (gradients[0] / gradients[0].norm() + aside / 2)
         with torch.no_grad():
             above, below = (loss(**inputs | {name: value + sign * step}) for sign in (1, -1))
-        assert float((gradient * step).sum()) == pytest.approx(
-            float(above - below) / 2, rel=0.05
-        ), name
+        for gradient in gradients:
+            assert distance((gradient * step).sum(), (above - below) / 2) < 0.05, name
 
 
 @pytest.mark.slow

@@ -205,7 +205,7 @@ def test_per_sample_gradients_and_jvp(kind, options):
     ("name", "options"),
     [(name, {}) for name in OPERATORS]
     + [("blur", options) for options in MODES[1:]]
-    + [("blur", {"weights": randn(12, 11).float().abs(), "penalty": "gradient"})],
+    + [pytest.param("blur", {"weights": randn(12, 11).abs(), "penalty": "gradient"}, id="stacked")],
     ids=str,
 )
 @pytest.mark.slow

@@ -38,26 +38,30 @@ def test_it_reaches_scipys_optimum(penalty, is_general):
         deviance = 2 * (weights**2 * (mean - y + torch.xlogy(y, y) - y * mean.log())).sum()
         return deviance + lam**2 * PENALTIES[penalty](x.view(SHAPE) - prior)
 
+    # With x = prior + above − below, ℓ1 is a sum, and the bound is one on ``below``.
     def with_gradient(values):
-        value = objective(x := torch.tensor(values, requires_grad=True))
-        return value.item(), torch.autograd.grad(value, x)[0].numpy()
+        above, below = parts = torch.tensor(values).view(2, *SHAPE).requires_grad_()
+        value = objective(prior + above - below)
+        if penalty == "l1":
+            value = value + lam**2 * (parts.sum() - PENALTIES["l1"](above - below))
+        return value.item(), torch.autograd.grad(value, parts)[0].flatten().numpy()
 
-    options = {
-        "jac": True,
-        "bounds": [(0, None)] * 100,
-        "options": {"maxiter": 1500, "ftol": 1e-13},
-    }
     wanted = scipy.optimize.minimize(
-        with_gradient, np.full(100, 20.0), method="L-BFGS-B", **options
+        with_gradient,
+        np.repeat([20.0, 0], 100),
+        method="L-BFGS-B",
+        jac=True,
+        bounds=[(0, None)] * 100 + [(0, prior)] * 100,
+        options={"maxiter": 1500, "ftol": 1e-13},
     )
+    wanted.x = prior + wanted.x[:100] - wanted.x[100:]
     noise = rk.Poisson(gain=gain, offset=offset, background=background) if is_general else "poisson"
     b = torch.where(weights > 0, gain * y + offset, torch.nan)
     result = rk.solve(
         A, b, lam=lam, noise=noise, penalty=penalty, prior=prior, weights=weights, max_iter=1000
     )
-    assert result.x.min() >= 0 and 0.995 < objective(result.x) / wanted.fun < 1.001
-    # The sum of a nonnegative image is all but fixed by the data, so ℓ1 leaves a flat valley.
-    assert distance(result.x, wanted.x) < (0.1 if penalty == "l1" else 0.02)
+    assert result.x.min() >= 0 and 0.999 < objective(result.x) / wanted.fun < 1.001
+    assert distance(result.x, wanted.x) < 0.02
     stated = result.residual**2 + lam**2 * PENALTIES[penalty](result.x - prior)
     assert stated == pytest.approx(objective(result.x).item(), rel=1e-3)
 

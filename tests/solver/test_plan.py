@@ -23,7 +23,6 @@ from tests.support import METHODS, distance, ill_posed, iterate, randn
         ({"penalty": "tv", "method": "rlsqr", "lam": "auto"}, "method"),
         ({"penalty": "l1", "orthogonalize": "full"}, "orthogonalize"),
         ({"nonnegative": True, "sketch": "srht"}, "sketch"),
-        ({"nonnegative": True, "backward": "implicit"}, "backward"),
         ({"penalty": "tv", "max_memory": 1000}, "max_memory"),
         ({"orthogonalize": "full", "max_memory": 5000}, "orthogonalize"),
         ({"method": "rlsqr", "max_memory": 5000}, "method"),

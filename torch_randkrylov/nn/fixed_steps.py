@@ -148,10 +148,17 @@ def _per_sample(lam: Tensor, batch: Shape) -> Tensor:
     return lam.expand(batch)
 
 
-def _with_penalty(operator: LinearOperator, penalty: Any, lam: Tensor) -> LinearOperator:
+def _stacked(
+    operator: LinearOperator, penalty: Any, lam: Tensor, b: Tensor, prior: Tensor | None
+) -> tuple[LinearOperator, Tensor]:
+    """[A; λL], and its data: b, and λL prior."""
     L = _PENALTIES[penalty](operator).operator if isinstance(penalty, str) else penalty
     factor = lam.reshape(*lam.shape, *[1] * len(L.out_shape))
-    return Stacked(operator, Scaled(L, factor, reads_back=False))
+    pull = b.new_zeros(b.shape[0], math.prod(L.out_shape))
+    if prior is not None:
+        images = prior.view(*lam.shape, *L.in_shape)
+        pull = (factor * L.prepared_maps(b.dtype)[0](images)).reshape(pull.shape)
+    return Stacked(operator, Scaled(L, factor, reads_back=False)), torch.cat([b, pull], 1)
 
 
 def solve_in_fixed_steps(A: Any, b: Any, options: dict[str, Any], held: Any) -> Tensor:
@@ -177,13 +184,8 @@ def solve_in_fixed_steps(A: Any, b: Any, options: dict[str, Any], held: Any) -> 
     b = b.expand(*batch, *out_shape).reshape(-1, math.prod(out_shape))
     penalty = options.get("penalty")
     if isinstance(penalty, LinearOperator) or penalty in tuple(_PENALTIES):
-        operator, lam = _with_penalty(operator, penalty, lam), torch.zeros_like(lam)
-        b = torch.cat([b, b.new_zeros(b.shape[0], operator.out_shape[0] - b.shape[1])], 1)
-        if prior is not None:
-            # The penalty is that of x − prior, so the prior's own share is no misfit.
-            zeros = b.new_zeros(b.shape[0], math.prod(out_shape))
-            pull = operator.parts[1](prior.view(*batch, *in_shape)).reshape(b.shape[0], -1)  # type: ignore[index, operator]
-            b = b + torch.cat([zeros, pull], 1)
+        operator, b = _stacked(operator, penalty, lam, b, prior)
+        lam = torch.zeros_like(lam)
     with full_precision(b.device):
         if options.get("check", True) and has_values(b) and operator.foreign_parts():
             vouch_for(operator, batch, scale_of(b.detach()).max().to(b.dtype), True)

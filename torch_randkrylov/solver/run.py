@@ -25,7 +25,7 @@ def carry_out(plan: Plan, observer: Observer | None = None) -> Finished:
         finished, twin = run_preconditioned(plan, observer), None
     elif isinstance(plan, PhotonPlan):
         with torch.no_grad():
-            first = plan.pilot and carry_out(plan.pilot)
+            first = None if plan.pilot is None else carry_out(plan.pilot)
         finished, twin = run_with_photons(plan, first, observer), None
     else:
         assert isinstance(plan, PenaltyPlan)

@@ -61,6 +61,9 @@ class Penalty:
         if self.is_quadratic:
             return None
         squares = self._rounded_squares(Ld, smoothing)
+        if squares.requires_grad:
+            # The weight's derivative must not see a zero.
+            squares = torch.where(squares > 0, squares, 0)
         weights = (squares.rsqrt() if self.p == 1 else squares.pow(self.p / 2 - 1)) * (self.p / 2)
         # At the zero image no quadratic touches the penalty; the first step just fits the data.
         weights = weights.nan_to_num(posinf=0.0)

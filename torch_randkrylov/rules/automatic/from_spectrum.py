@@ -30,7 +30,8 @@ _RESOLUTION, _FIRST_BIN, _BINS = 8, 0.1, 96
 # under the second is checked by a fit to which all of that is noise.
 _COARSE, _DOUBTED = 0.008, 0.02
 # Over ‖A‖. No steps can follow a smaller λ, and an exact filter would let any overlooked noise in.
-_LEAST_LAM = 1.1e-3
+# Under the second, a taper's leakage may have hidden smoothed noise altogether.
+_LEAST_LAM, _LEAST_WITH_TAPER = 1.1e-3, 2e-3
 _GCV_LAMS = np.geomspace(1e-5, 1, 60)[:, None]
 
 
@@ -144,10 +145,8 @@ class BlurSpectrum:
         found = find(measure, white, *known)
         if found.lam < _DOUBTED * gain:
             found = max(found, find(_coarse(measure), _coarse(white), *known))
-        if found.lam > _LEAST_LAM * gain:
-            return found
-        # The taper's leakage can hide smoothed noise altogether.
-        return found._replace(lam=(_COARSE if self.tapers else _LEAST_LAM) * gain)
+        least, instead = (_LEAST_WITH_TAPER, _COARSE) if self.tapers else (_LEAST_LAM, _LEAST_LAM)
+        return found if found.lam > least * gain else found._replace(lam=instead * gain)
 
 
 def findings(problem: Problem, blur: BlurModel, operator_error: float) -> Finding:

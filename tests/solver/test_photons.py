@@ -93,12 +93,33 @@ def test_emission_tomography_keeps_the_counts():
     )
 
 
-def test_a_wrong_gain_is_noticed():
+@pytest.mark.parametrize(("gain", "said"), [(10, r"scatters \d+ times"), (0.02, r"only 0\.0\d+")])
+def test_a_wrong_gain_is_noticed(gain, said):
     A = rk.Blur(rk.gaussian_psf(2.0), (40, 40))
-    with pytest.warns(rk.AccuracyWarning, match="times as much as photons"):
-        rk.solve(
-            A, 10 * counts_of(A(50 * photograph(size=40))), noise="poisson", penalty="gradient"
-        )
+    with pytest.warns(rk.AccuracyWarning, match=said):
+        rk.solve(A, gain * counts_of(A(500 * photograph(size=40))), noise="poisson")
+
+
+def test_a_subtracted_sky_is_noticed_and_can_be_given_back():
+    A = rk.Blur(rk.gaussian_psf(1.5), (40, 40))
+    b = counts_of(A(100 * star_field(40)) + 30)
+    with pytest.warns(rk.AccuracyWarning, match="below the offset"):
+        rk.solve(A, b - 30, lam=0.01, noise="poisson")
+    whole, subtracted = (
+        rk.solve(A, b + offset, lam=0.01, noise=rk.Poisson(offset=offset, background=30)).x
+        for offset in (0, -30)
+    )
+    assert distance(subtracted, whole) < 1e-4
+
+
+def test_a_few_photons_in_the_dark_raise_no_doubt():
+    A = rk.Blur(rk.gaussian_psf(1.5), (48, 48))
+    b = counts_of(A(30 * star_field(48)))
+    assert (b == 0).float().mean() > 0.8
+    result = rk.solve(A, b, noise="poisson")
+    # No multiple of the minimizer is better, which fixes how much light the penalty takes.
+    taken = result.lam**2 * Gradient(b.shape, 2)(result.x).square().sum()
+    assert distance(A(result.x).sum() + taken, b.sum()) < 0.02
 
 
 @pytest.mark.parametrize(

@@ -52,7 +52,7 @@ def write_plot(
 ) -> None:
     figure = Figure(figsize=(13, 4.8), layout="constrained")
     curves = {
-        "residual ‖Ax − b‖": history.residual,
+        "residual": history.residual,
         "λ": history.lam,
         "relative error": history.error,
     }
@@ -76,7 +76,7 @@ def write_plot(
             )
         axes.set_yscale("log" if name != "λ" and len(history) and curve.min() > 0 else "linear")
         axes.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(1, 0.5)))
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     axes.set_xlabel("step")
     with replacing(path) as file:
         figure.savefig(file, format="png", dpi=110, metadata={"Software": PLOT_MARK})

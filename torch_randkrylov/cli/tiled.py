@@ -21,23 +21,23 @@ from ..rules.fixed import Chosen
 from ..solver.result import Result
 from ..spectra.crops import crops_of
 from .blurred import FADE, Blurred, Part
-from .choices import is_plain, needs_square_operator, seeks_minimizer, without_bases
+from .choices import counts_photons, is_plain, needs_square_operator, seeks_minimizer, without_bases
 from .command import IMAGES_PER_SOLVE, Command, Task
 from .destinations import Destination
 from .solving import at_chosen_lam, solved
 from .summary import stop_reasons
 from .tiles import Span, last_axes, paste, reach_of, tiles_of
 
-# Measured: the command's peak with a penalty or a constraint.
-_IMAGES_WITH_PENALTY = 44
+# Measured: the command's peak with a penalty or a constraint, and with counted photons.
+_IMAGES_WITH_PENALTY, _IMAGES_WITH_PHOTONS = 44, 120
 _MOST_PILOTS = 5
 # Over ‖A‖: the λ whose reach sets the overlap, at the least and where λ is in other units.
 _LEAST_LAM, _USUAL_LAM = 0.003, 0.03
 
 
 def _bytes_per_value(command: Command) -> int:
-    images = IMAGES_PER_SOLVE if is_plain(command.args) else _IMAGES_WITH_PENALTY
-    return images * command.dtype.itemsize
+    images = _IMAGES_WITH_PHOTONS if counts_photons(command.args) else _IMAGES_WITH_PENALTY
+    return (IMAGES_PER_SOLVE if is_plain(command.args) else images) * command.dtype.itemsize
 
 
 def needs_tiles(command: Command, values: int) -> bool:

@@ -23,8 +23,8 @@ from .subspace import gram_of
 _LENGTHS = (1.0, 0.4, 0.1, 0.01)
 # A pixel moves as if it held at least this share of the mean, so that a zero can come back.
 _FAINTEST = 0.01
-# The deviance is about 1 for each value.
-_MOST_SCATTER = 2
+# The misfit's variance over that of photons.
+_LEAST_SCATTER, _MOST_SCATTER = 0.1, 2
 
 
 class LikelihoodEngine(MajorizingEngine):
@@ -56,13 +56,19 @@ class LikelihoodEngine(MajorizingEngine):
         return self.counts.deviance(self.mean).sqrt()
 
     def doubt(self) -> str | None:
-        scatter = float(self.counts.per_value(self.counts.deviance(self.mean)).max())
-        if not (self.chooser.is_estimate and scatter > _MOST_SCATTER):
+        if not self.chooser.is_estimate:
             return None
-        return (
-            f"the data scatters {scatter:.0f} times as much as photons do, so λ is too small; "
-            "check the gain, the offset and the operator"
-        )
+        counts = self.counts
+        # A few photons in the dark leave little deviance, so that serves only the upper limit.
+        most = float(counts.per_value(counts.deviance(self.mean)).max())
+        least = float(counts.dispersion(self.mean).min())
+        if most > _MOST_SCATTER:
+            found = f"{most:.0f} times as much as photons do, so λ is too small"
+        elif least < _LEAST_SCATTER:
+            found = f"only {least:.2g} times as much as photons do, so λ cannot be relied on"
+        else:
+            return None
+        return f"the data scatters {found}; check the gain, the offset and the operator"
 
     def _fit(self, move: Direction | None) -> None:
         counts = self.counts

@@ -10,11 +10,14 @@ from torch import Tensor
 
 from ..core.random import generator_for
 from ..core.tensors import nonzero, widened
+from ..core.warnings import AccuracyWarning, warn
 from ..operators.base import Scaled
 from .problem import Problem
 
 # No expected count is below this share of the mean one, which keeps the logarithm finite.
 _DARKEST = 1e-6
+# Cutting off what lies below the offset may add this share to the light.
+_MOST_CUT_OFF = 0.1
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -59,6 +62,12 @@ class Counts:
             .clamp(min=0)
         )
 
+    def dispersion(self, mean: Tensor) -> Tensor:
+        """The misfit's variance over that of photons; 1 for a sample that has none."""
+        photons = (self.trust * self.photons).sum(1)
+        squares = (self.trust * (self.photons - mean).square()).sum(1)
+        return torch.where(photons > 0, squares / nonzero(photons), 1)
+
     def thinned(self, share: float, seed: int) -> tuple["Counts", "Counts"]:
         """The photons dealt at random into two independent measurements; the second gets ``share``.
 
@@ -76,6 +85,18 @@ class Counts:
     def per_value(self, totals: Tensor) -> Tensor:
         """Sums that are weighted as the deviance is, as means on the host."""
         return (totals / nonzero(self.trust.sum(1))).cpu().double()
+
+
+def _above_zero(photons: Tensor) -> Tensor:
+    above = photons.clamp(min=0)
+    if ((above - photons).sum(1) > _MOST_CUT_OFF * above.sum(1)).any():
+        warn(
+            AccuracyWarning(
+                "much of the data lies below the offset, and counts as no photon; if a sky has "
+                "been subtracted, give it as the background, and minus it as the offset"
+            )
+        )
+    return above
 
 
 def counted(noise: Poisson, weighted: Problem, b: Tensor, weights: Any) -> tuple[Problem, Counts]:
@@ -96,7 +117,7 @@ def counted(noise: Poisson, weighted: Problem, b: Tensor, weights: Any) -> tuple
     if (background < 0).any():
         raise ValueError("background must not be negative")
     weights = plain.on_data(1 if weights is None else weights, "weights")
-    photons = (b - offset).clamp(min=0) / noise.gain * (weights != 0)
+    photons = _above_zero((b - offset) / noise.gain * (weights != 0))
     floor, dark = _DARKEST * nonzero(photons.mean(1, keepdim=True)), weights * (offset + background)
     whole = None if weighted.whole_data is None else weighted.whole_data - dark
     as_gaussian = replace(weighted, b=weighted.b - dark, whole_data=whole)

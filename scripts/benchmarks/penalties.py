@@ -107,7 +107,8 @@ def _race_to_one_percent(
     A, truth = A.to(bench.device), truth.to(bench.device)
     b, gradient = add_noise(A(truth), level)[0], Gradient(truth.shape, 2)
     is_blur, budget = isinstance(A, rk.Blur), 12 if bench.quick else 400
-    physics = peers.deepinv_blur(A.psf) if is_blur else SimpleNamespace(A=A, A_adjoint=A.adjoint)
+    physics = SimpleNamespace(A=A, A_adjoint=A.adjoint)
+    physics = peers.deepinv_blur(A.psf) if is_blur and A.boundary == "reflect" else physics
     matrix = peers.on_host(A) if is_blur else peers.scipy_operator(A)
 
     def objective(x: Tensor, isotropic: bool = True) -> float:
@@ -153,8 +154,10 @@ def total_variation(bench: Bench) -> None:
 
 def total_variation_of_blur(bench: Bench) -> None:
     n = bench.size(256)
-    A = rk.Blur(rk.gaussian_psf(2, size=15), (n, n), "reflect")
-    _race_to_one_percent(bench, f"TV, blur {n}²", A, photograph("camera", n), 0.01, 0.03)
+    # deepinv has no symmetric boundary, so there it gets our operator.
+    for boundary in ("reflect", "symmetric"):
+        A, title = rk.Blur(rk.gaussian_psf(2, size=15), (n, n), boundary), f"TV, {boundary} blur"
+        _race_to_one_percent(bench, f"{title} {n}²", A, photograph("camera", n), 0.01, 0.03)
 
 
 def quality(bench: Bench) -> None:

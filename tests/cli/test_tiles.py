@@ -84,7 +84,7 @@ def test_tiles_put_any_picture_together_again(seed, wraps):
     random = np.random.default_rng(seed)
     shape, overlap = (tuple(random.integers(1, n, 2).tolist()) for n in (300, 40))
     picture, found = random.random(shape), np.zeros(shape)
-    tiles = tiles_of(shape, overlap, 1, random.integers(1, 20000), wraps)
+    tiles = tiles_of(shape, overlap, [n // 2 for n in overlap], 1, random.integers(1, 20000), wraps)
     for spans in tiles:
         index = (np.array(span.solved) % n for span, n in zip(spans, shape, strict=True))
         paste(found, picture[np.ix_(*index)], spans)

@@ -114,7 +114,8 @@ class TiledSolve:
         reach = reach_of(psf, lam, self.image)
         overlap = tuple(r + spoilt * k for r, k in zip(reach, self.kernel, strict=True))
         most = self.args.max_memory * 1e9 / _bytes_per_value(self.command)
-        return tiles_of(self.image, overlap, planes, most, wraps=boundary == "circular")
+        margins = tuple((k - 1) * (boundary == "unknown") for k in self.kernel)
+        return tiles_of(self.image, overlap, margins, planes, most, wraps=boundary == "circular")
 
     def _at(self, task: Task, lam: float) -> Task:
         args, options = self.args, without_bases(self.args)

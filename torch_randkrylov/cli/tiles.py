@@ -16,7 +16,7 @@ _TAIL = 0.02
 # By the number of dimensions: the side of the grid on which that is worked out.
 _GRID = {2: 1024, 3: 160}
 # Larger tiles cost more for each pixel, and pay only where the overlap is wide.
-_USUAL_VALUES, _USUAL_OVERLAPS = 2304**2, 6
+_USUAL_VALUES, _USUAL_OVERLAPS = 2048**2, 6
 _FEWEST_OVERLAPS, _SHRINKING = 3, 0.9
 # Neighbours are blended over at most this many pixels.
 _FEATHER = 32
@@ -56,12 +56,13 @@ class Span(NamedTuple):
         return (len(self.kept) - self.fading) / len(self.solved)
 
 
-def _spans(length: int, side: int, overlap: int, wraps: bool) -> list[Span]:
+def _spans(length: int, side: int, overlap: int, margin: int, wraps: bool) -> list[Span]:
     if side >= length:
         return [Span(range(length), range(length), 0)]
     whole = length + 2 * overlap * wraps
     count = math.ceil((whole - 2 * overlap) / (side - 2 * overlap))
-    side = min(fast_length(math.ceil((whole - 2 * overlap) / count) + 2 * overlap), whole)
+    side = math.ceil((whole - 2 * overlap) / count) + 2 * overlap
+    side = min(fast_length(side + margin) - margin, whole)
     starts = (np.linspace(0, whole - side, count).round().astype(int) - overlap * wraps).tolist()
     half = min(_FEATHER, overlap // 2) // 2
     seams = [(a + side + b) // 2 for a, b in itertools.pairwise(starts)]
@@ -73,16 +74,20 @@ def _spans(length: int, side: int, overlap: int, wraps: bool) -> list[Span]:
 
 
 def tiles_of(
-    image: Shape, overlap: Shape, planes: int, most_values: float, wraps: bool
+    image: Shape, overlap: Shape, margins: Shape, planes: int, most_values: float, wraps: bool
 ) -> list[tuple[Span, ...]]:
-    """All of one shape, in reading order. They exceed ``most_values`` only if the overlap must."""
+    """All of one shape, in reading order. They exceed ``most_values`` only if the overlap must.
+
+    With its ``margins`` a tile fills a transform's grid: closing a wider gap can cost more than all
+    the rest.
+    """
     sides, overlaps = np.array(image, float), np.array(overlap)
     usual = max(_USUAL_VALUES / planes, np.minimum(sides, _USUAL_OVERLAPS * overlaps).prod())
     while sides.prod() > min(usual, most_values / planes):
         if (spans := sides / overlaps).max() * _SHRINKING < _FEWEST_OVERLAPS:
             break
         sides[spans.argmax()] *= _SHRINKING
-    axes = zip(image, np.ceil(sides).astype(int).tolist(), overlap, strict=True)
+    axes = zip(image, np.ceil(sides).astype(int).tolist(), overlap, margins, strict=True)
     return list(itertools.product(*(_spans(*each, wraps) for each in axes)))
 
 

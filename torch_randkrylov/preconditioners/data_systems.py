@@ -25,6 +25,8 @@ _LEAST_WEIGHT = 0.5
 # A mirrored margin counts the border's pixels twice, and ties them to one another. Measured: the
 # fewest steps come from this weight on the border, and this share of an unknown boundary's inverse.
 _AT_BORDER, _CLOSED = 0.7, 0.9
+# With an unknown boundary. After fewer, a settled solve can be an 8-bit level off in a corner.
+_SWEEPS = 3
 
 
 class DataSystem(ABC):
@@ -163,7 +165,8 @@ class OnGrid(DataSystem):
 
     def _inverted(self, y: Tensor, closed: float) -> Tensor:
         modes = times(self.transform.modes(y.view(self.shape)), self.spectrum)
-        modes = self.gaps.close(modes, share=closed) if closed else modes
+        sweeps = _SWEEPS if self.blur.boundary == "valid" else 1
+        modes = self.gaps.close(modes, share=closed, sweeps=sweeps) if closed else modes
         return self._cropped(self.transform.values(modes))
 
     def _filtered(self, y: Tensor, factor: Tensor) -> Tensor:

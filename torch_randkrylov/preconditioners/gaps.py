@@ -62,12 +62,14 @@ class Gaps:
         for gap in self.gaps:
             gap.factor(self.inverse)
 
-    def close(self, modes: Tensor, right: Tensor | None = None, share: float = 1.0) -> Tensor:
+    def close(
+        self, modes: Tensor, right: Tensor | None = None, share: float = 1.0, sweeps: int = 1
+    ) -> Tensor:
         """From the modes of C⁻¹r to those of C⁻¹(r + ``share`` u), in place.
 
-        u is added to ``right`` too.
+        u is added to ``right`` too. More ``sweeps`` are for the whole of u, and refine the corners.
         """
-        for gap in self.gaps + self.gaps[-2::-1]:
+        for gap in self.gaps[:1] + (self.gaps[1:] + self.gaps[-2::-1]) * sweeps:
             # All but the last gap come up twice.
             part = share if gap is self.gaps[-1] else 1 - math.sqrt(1 - share)
             excess = gap.excess(modes)

@@ -51,7 +51,7 @@ class Diagonalized(Preconditioner):
         """Its rows, and ‖Ax − b‖."""
         b, transform = self.problem.b.detach().view(-1, *self.blur.out_shape), self.transform
         (response, inverse, unit), scale = self._spectra(lam), scale_of(b)
-        modes = transform.modes(b / scale)
+        modes = self.blur.data_modes(b)
         found = times(modes * inverse, response.conj())
         misfit = times(modes.addcmul_(found, response, value=-1), transform.root_counts).flatten(1)
         misfit = torch.view_as_real(misfit).flatten(1) if misfit.is_complex() else misfit

@@ -2,12 +2,13 @@
 
 import functools
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..core.spaces import scale_of
 from ..core.tensors import Shape, cast_like, nonzero
 from ..objective.problem import Problem
 from ..spectra.transforms import Cosine, Fourier, Transform
@@ -31,6 +32,7 @@ class BlurModel:
     out_shape: Shape
     # An empty tensor of the problem's dtype and device.
     like: Tensor
+    _kept_modes: list[Tensor] = field(default_factory=list, init=False)
 
     @property
     def image(self) -> Shape:
@@ -71,6 +73,17 @@ class BlurModel:
         rounding = _ROUNDING * torch.finfo(self.like.dtype).eps
         is_exact = self.boundary == "symmetric" and self.unevenness <= rounding
         return Cosine(self.image, self.like) if is_exact else None
+
+    def data_modes(self, b: Tensor, keep: bool = False) -> Tensor:
+        """The exact transform of the problem's rows, each over its scale.
+
+        A rule reads them first, and has them kept for the filter, which overwrites them.
+        """
+        assert self.exact_transform is not None
+        if not self._kept_modes:
+            images = b.detach().view(-1, *self.out_shape)
+            self._kept_modes.append(self.exact_transform.modes(images / scale_of(images)))
+        return self._kept_modes[0] if keep else self._kept_modes.pop()
 
     def per_row(self, values: Tensor) -> Tensor:
         """Host values, one per sample, shaped to multiply images."""

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import scipy.fft
+import scipy.sparse
 import torch
 from torch import Tensor
 
@@ -81,8 +82,10 @@ class _Gains:
             squares = _faded_squares(psf / self.gain, shape, is_complex)
         squares = squares.astype(np.float32).clip(1e-30)
         depth = 1 - _FIRST_BIN - _RESOLUTION / 2 * np.log(squares / squares.max())
-        self.bins = depth.clip(max=_BINS).astype(np.intp).ravel()
-        self.counts = transform.multiplicities[-1]
+        bins = depth.clip(max=_BINS).astype(np.int32).ravel()
+        counts = np.broadcast_to(transform.multiplicities[-1], squares.shape).ravel()
+        columns = np.arange(len(bins) + 1, dtype=np.int32)
+        self.summing = scipy.sparse.csc_array((counts, bins, columns), (_BINS + 1, len(bins)))
         modes = self.binned(np.ones(squares.shape))
         self.occupied = np.append(np.flatnonzero(modes[:-1]), _BINS)
         values = self.gain * np.sqrt(self.binned(squares) / np.maximum(modes, 1))
@@ -92,9 +95,7 @@ class _Gains:
         self.noise = NoiseSpectrum(psf, shape) if suits else None
 
     def binned(self, values: np.ndarray) -> np.ndarray:
-        return np.bincount(
-            self.bins, (values * self.counts.astype(values.dtype)).ravel(), _BINS + 1
-        )
+        return self.summing @ values.ravel()
 
 
 # Keyed by the PSF's values, so it cannot go stale.
@@ -114,24 +115,37 @@ class BlurSpectrum:
         if exact is None:
             self.tapers = [self.transform.along(_taper(shape[d]), d) for d in self.transform.dims]
 
-    def _measure(self, misfits: Tensor) -> tuple[Measure, float]:
+    def _modes(self, images: Tensor) -> Tensor:
+        if self.tapers:
+            level = images.mean(self.transform.dims, keepdim=True)
+            images = functools.reduce(Tensor.mul_, self.tapers, images.sub_(level)).add_(level)
+        return self.transform.modes(images)
+
+    def _measure(self, misfits: Tensor, modes: Tensor | None) -> tuple[Measure, float]:
         """With the root mean square of ``misfits``."""
-        scale, energy = scale_of(misfits[None]).flatten(), misfits.real.new_zeros(())
-        for images in misfits:
-            images = images / scale
-            if self.tapers:
-                level = images.mean(self.transform.dims, keepdim=True)
-                images = functools.reduce(Tensor.mul_, self.tapers, images.sub_(level)).add_(level)
-            energy = energy + power(self.transform.modes(images)).sum(0)
+        scale = scale_of(misfits[None]).flatten()
+        crops = (self._modes(each / scale) for each in misfits) if modes is None else [modes]
+        planes = (plane for each in crops for plane in power(each))
+        energy = functools.reduce(Tensor.add_, planes)
         energies = self.gains.binned(energy.cpu().numpy())[self.gains.occupied]
         total = energies.sum()
         measure = Measure(self.gains.white.values, energies / (total or 1))
         return measure, float(scale) * math.sqrt(total / misfits.numel())
 
-    def finding(self, data: Tensor, misfits: Tensor | None, count: int, error: float) -> Finding:
-        """For ``(crops, channels, *shape)`` out of ``count`` values; ``misfits`` is b − A prior."""
+    def finding(
+        self,
+        data: Tensor,
+        misfits: Tensor | None,
+        count: int,
+        error: float,
+        modes: Tensor | None = None,
+    ) -> Finding:
+        """For ``(crops, channels, *shape)`` out of ``count`` values; ``misfits`` is b − A prior.
+
+        ``modes`` are those of its only crop over its scale, if they are at hand.
+        """
         white, gain, spectrum = self.gains.white, self.gains.gain, self.gains.noise
-        measure, size = self._measure(data if misfits is None else misfits)
+        measure, size = self._measure(data if misfits is None else misfits, modes)
         if size == 0 or white.values[0] < 1e-12 * gain:
             return Finding()
 
@@ -166,7 +180,12 @@ def findings(problem: Problem, blur: BlurModel, operator_error: float) -> Findin
         return BlurSpectrum(own.psf.reshape(blur.kernel), shape, blur.like, exact)
 
     found, whole = [], problem.whole_data
+    modes: Any = [None] * len(problem.b)
+    if len(crops) == 1 and blur.exact_transform is not None:
+        modes = blur.data_modes(problem.b, keep=True)
+        modes = modes.reshape(len(modes), -1, *modes.shape[-blur.dims :])
     for row, b in enumerate(problem.b):
         data, misfits = (cropped(b), None) if whole is None else (cropped(whole[row]), cropped(b))
-        found.append(spectrum(row % len(blur.psf)).finding(data, misfits, len(b), operator_error))
+        own = spectrum(row % len(blur.psf))
+        found.append(own.finding(data, misfits, len(b), operator_error, modes[row]))
     return Finding(*torch.from_numpy(np.array(found)).T)

@@ -210,9 +210,9 @@ class NoiseSpectrum:
         fit = _fit(bins, power, independent * bins.counts, self.widest)
         scene, noise = fit.powers[0][0], np.sum(fit.powers[1:], 0)[0]
         share = noise / (scene + noise)
-        squared_mean = float(
-            misfits.reshape(-1, colours, math.prod(shape)).nanmean((0, 2)).square().mean()
-        )
+        planes = misfits.reshape(-1, colours, math.prod(shape))
+        if math.isnan(squared_mean := float(planes.mean((0, 2)).square().mean())):
+            squared_mean = float(planes.nanmean((0, 2)).square().mean())
         lam = _least_error_lam(bins, powers, share, squared_mean)
         lam = self._beyond_leakage(lam)
         means, spreads = block_statistics(channels)

@@ -140,13 +140,13 @@ def unknown_lam(bench: Bench) -> None:
         }
         bench.compare(f"{name} blur {size}² with λ unknown", entries, truth)
         for rule in ("auto", "gcv"):
-            chosen = rk.solve(A, b, lam=rule)
+            chosen = rk.solve(A, b, lam=rule, precondition=False)
             steps = int(chosen.iterations)
             pair = {
-                "with": functools.partial(rk.solve, A, b, lam=rule),
+                "with": functools.partial(rk.solve, A, b, lam=rule, precondition=False),
                 "without": functools.partial(rk.solve, A, b, lam=chosen.lam, max_iter=steps, tol=0),
             }
             (whole, _), (bare, _) = bench.race(pair, 31).values()
             shares.append((name, f'`"{rule}"`', steps, whole, bare, f"{1 - bare / whole:.0%}"))
     header = ["blur", "rule", "steps", "seconds", "with λ and steps given", "share"]
-    table("The cost of choosing λ and testing the stop", header, shares)
+    table("The cost of choosing λ and testing the stop, in plain steps", header, shares)

@@ -127,3 +127,19 @@ def test_weights_that_cannot_be_used_are_refused(weights, cause):
         rk.solve(
             rk.Blur(torch.ones(1, 1), SHAPE), EDGES, penalty=rk.TotalVariation(weights=weights)
         )
+
+
+def test_a_layer_trains_moves_and_saves_its_penaltys_weights():
+    A, b = rk.Blur(rk.gaussian_psf(0.8), SHAPE), EDGES + 0.05 * randn(*SHAPE)
+
+    def layer_with(weights):
+        penalty = rk.TotalVariation(weights=torch.nn.Parameter(weights.float()))
+        return rk.Reconstruction(A, penalty=penalty, max_iter=60).double()
+
+    layer, other = layer_with(weights := randn(*SHAPE).float().exp()), layer_with(0 * weights + 1)
+    other.load_state_dict(layer.state_dict())
+    wanted = rk.solve(A, b, lam=0.1, penalty=rk.TotalVariation(weights=weights), max_iter=60).x
+    assert distance(other(b), wanted) < 1e-6
+    layer(b).square().sum().backward()
+    (parameter,) = layer.parameters()
+    assert parameter.dtype == torch.float64 and parameter.grad.any()

@@ -328,3 +328,19 @@ def test_the_ordinary_layer_says_what_to_use():
     ):
         with pytest.raises(Exception, match="fixed_steps=True"):
             attempt(b)
+
+
+@pytest.mark.parametrize(("count", "lam"), [(0, 0.1), (2, -1.0), (2, float("nan"))])
+def test_what_the_host_can_see_is_refused(count, lam):
+    layer = both(A := blur())[0]
+    with pytest.raises(ValueError, match="not negative" if count else "is empty"):
+        layer(torch.ones(count, *A.out_shape), lam=lam)
+
+
+@pytest.mark.parametrize("name", OPERATORS)
+@pytest.mark.slow
+def test_an_exported_layer_takes_any_batch(name):
+    layer = both(A := OPERATORS[name](), max_iter=2)[0]
+    b, shapes = randn(5, *A.out_shape).float(), ({0: torch.export.Dim("batch")},)
+    program = torch.export.export(layer, (b[:3].clone(),), dynamic_shapes=shapes)
+    assert distance(program.module()(b), layer(b)) < 1e-4

@@ -66,7 +66,7 @@ def bidiagonalized(A: Products, b: Tensor, steps: int, needs_T: bool, is_recorde
     alphas: list[Tensor] = []
     betas: list[Tensor] = []
     vectors: list[Tensor] = []
-    V = b.new_empty(len(b), 0 if is_recorded else steps + 1, A.domain.length)
+    V = b.new_empty(b.shape[0], 0 if is_recorded else steps + 1, A.domain.length)
     for j in range(steps + 1):
         if j:
             u = torch.addcmul(A.forward(vectors[-1]).flatten(1), u, alphas[-1], value=-1)
@@ -142,7 +142,7 @@ def projected(factors: Factors, lam: Tensor, form: str) -> tuple[Tensor, Tensor]
     _, M, T, beta = factors
     is_spent, lam = (M == 0).all(1), lam[:, None]
     if form == "lsqr":
-        first = torch.eye(M.shape[1], 1, dtype=M.dtype, device=M.device).expand(len(M), -1, -1)
+        first = torch.eye(M.shape[1], 1, dtype=M.dtype, device=M.device).expand(M.shape[0], -1, -1)
     else:
         M, first = T @ M, T[..., :1]
     if form == "damped lsmr":

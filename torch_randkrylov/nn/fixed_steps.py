@@ -62,6 +62,8 @@ def steps_of(options: dict[str, Any], operator: Any) -> Steps:
         raise _refuse(f"runs {', '.join(_METHODS)}, but not {method!r}")
     if not (isinstance(lam, numbers.Real | list | tuple) or hasattr(lam, "shape")):
         raise _refuse(f"needs λ as a number or a tensor, or learn_lam=True, not the rule {lam!r}")
+    if isinstance(lam, int | float) and not 0 <= lam < math.inf:
+        raise ValueError(f"lam must be finite and not negative, not {lam}")
     is_plain = penalty is None or (isinstance(penalty, str) and penalty == "identity")
     if not (is_plain or isinstance(penalty, LinearOperator) or penalty in tuple(_PENALTIES)):
         raise _refuse('takes "gradient", "laplacian" or a LinearOperator as its penalty')
@@ -180,6 +182,8 @@ def solve_in_fixed_steps(A: Any, b: Any, options: dict[str, Any], held: Any) -> 
         own = leading_shape(prior, in_shape, "prior", "the operator's in_shape")
         batch = common_batch(own, batch, "prior")
         prior = prior.expand(*batch, *in_shape).reshape(-1, math.prod(in_shape))
+    if 0 in batch:
+        raise ValueError(f"the batch {batch} is empty")
     lam = _per_sample(_beside(b, options["lam"], "lam"), batch)
     b = b.expand(*batch, *out_shape).reshape(-1, math.prod(out_shape))
     penalty = options.get("penalty")

@@ -1,6 +1,7 @@
 """The solve as a layer."""
 
 import inspect
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -10,6 +11,8 @@ from ..core.checks import require_flag, require_nonnegative
 from ..core.modules import LoadsWholly, hold
 from ..core.tensors import as_tensor
 from ..methods import method_named
+from ..objective.penalties.sparsity import Sparsity
+from ..objective.penalties.total_variation import TotalVariation
 from ..operators.adapters import as_operator, is_physics
 from ..solver.options import Options, as_rule
 from ..solver.refusals import refuse_conflicts
@@ -89,6 +92,10 @@ class Reconstruction(LoadsWholly):
             steps_of(options, self.operator)
             self.sketches = sketches_for(options, self.operator)
         # As attributes, tensors and modules among the options move and are saved with the layer.
+        penalty = options.get("penalty")
+        if isinstance(penalty, TotalVariation | Sparsity) and isinstance(penalty.weights, Tensor):
+            hold(self, "penalty_weights", penalty.weights)
+            options["penalty"] = replace(penalty, weights=None)
         for name, value in options.items():
             if isinstance(value, Tensor):
                 hold(self, f"option_{name}", value)
@@ -132,6 +139,8 @@ class Reconstruction(LoadsWholly):
             raise ValueError("this layer has no operator; call it with operator=...")
         own = {name: getattr(self, f"option_{name}") for name in self._option_names}
         own["lam"] = self.lam if lam is None else lam
+        if hasattr(self, "penalty_weights"):
+            own["penalty"] = replace(own["penalty"], weights=self.penalty_weights)
         if prior is not None:
             own["prior"] = prior
         return operator, own

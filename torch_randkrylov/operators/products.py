@@ -48,7 +48,7 @@ def products_of(operator: LinearOperator, batch: Shape, dtype: torch.dtype) -> P
 
     def flat(product: Map, source: Shape, target: Shape, name: str) -> Map:
         def apply(vectors: Tensor) -> Tensor:
-            leading = batch if operator.batch_shape else (len(vectors),)
+            leading = batch if operator.batch_shape else (vectors.shape[0],)
             mapped = product(vectors.reshape(*leading, *source))
             if mapped.shape != (*leading, *target):
                 raise ValueError(
@@ -57,7 +57,7 @@ def products_of(operator: LinearOperator, batch: Shape, dtype: torch.dtype) -> P
                 )
             if mapped.is_complex() and not dtype.is_complex:
                 raise TypeError("the operator returned complex values; pass complex data")
-            return mapped.reshape(len(vectors), *target).to(dtype)
+            return mapped.reshape(vectors.shape[0], *target).to(dtype)
 
         return apply
 

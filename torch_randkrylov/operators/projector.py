@@ -178,7 +178,7 @@ class Projector(Scanners, UnlistedTensorsOperator):
                 if x.is_complex():
                     return torch.complex(*apply(torch.stack([x.real, x.imag])))
                 shape, rows = (*x.shape[: -len(source)], *target), x.reshape(-1, math.prod(source))
-                if not len(rows):
+                if rows.shape[0] == 0:
                     return x.new_zeros(shape)
                 if torch.compiler.is_compiling() or rows.is_meta:
                     tables: list[Tensor] = []

@@ -80,10 +80,8 @@ class LikelihoodEngine(MajorizingEngine):
         assert self.lower is not None
         diagonal = self.sensitivity / (self.point.x - self.lower + self.faintest)
         if weights is not None and (curvature := self.penalty.curvature(weights)) is not None:
-            own = curvature.diagonal
-            diagonal = (diagonal.unflatten(1, (-1, own.shape[2])) + shift[..., None] * own).flatten(
-                1
-            )
+            planes = diagonal.unflatten(1, (-1, curvature.diagonal.shape[2]))
+            diagonal = (planes + shift[..., None] * curvature.diagonal).flatten(1)
         elif weights is None:
             diagonal = diagonal + shift * self._roughness
         return nonzero(diagonal).reciprocal_()[:, None]

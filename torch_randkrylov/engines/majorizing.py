@@ -64,9 +64,8 @@ class MajorizingEngine(SteppingEngine):
         last_step: int,
         start: Tensor | None,
     ) -> None:
-        super().__init__(
-            b := objective.problem.b.detach(), chooser, last_step, objective.lower_bound()
-        )
+        b = objective.problem.b.detach()
+        super().__init__(b, chooser, last_step, objective.lower_bound())
         self.lam, self.aim = widened(self.lam, b.device), None
         # A rule that has no aim needs the host at each step.
         if (aim := chooser.aim) is not None and not b.is_cpu:

@@ -67,11 +67,8 @@ class DataSideEngine(PreconditionedEngine):
 
     def __init__(self, on_data: OnData, chooser: Chooser, last_step: int) -> None:
         super().__init__(on_data, chooser, last_step)
-        self.blur, self.system, self.scale = (
-            on_data.blur,
-            on_data.system(self.lam),
-            scale_of(self.b),
-        )
+        self.blur, self.system = on_data.blur, on_data.system(self.lam)
+        self.scale = scale_of(self.b)
         data = self.b / self.scale
         self.right, start = self.system.vector(data), self.system.start(data)
         del data
@@ -128,10 +125,8 @@ class ImageSideEngine(PreconditionedEngine):
         self.is_plain = on_images.objective.is_plain
         self.shortest_block = Engine.shortest_block // (1 + self.is_trusted)
         self.weight, self.scale = self.lam.to(self.b.real)[:, None], scale_of(self.b)
-        self.x, self.misfit = (
-            self.b.new_zeros(len(self.b), self.A.domain.length),
-            self.b / self.scale,
-        )
+        self.x = self.b.new_zeros(len(self.b), self.A.domain.length)
+        self.misfit = self.b / self.scale
         if start is not None:
             self.x = start.detach() * ~self.is_trivial[:, None] / self.scale
             self.misfit -= self.A.forward(self.x).flatten(1)

@@ -78,8 +78,6 @@ def optimality(
         total = inner(t, b - shift * found).sum()
         return total - inner(parts.A.adjoint(t), parts.A.adjoint(found)).sum() if parts else total
     assert parts is not None
-    method, misfit = (
-        LSMR() if steps.form == "lsmr" else LSQR(),
-        b - parts.A.forward(found).flatten(1),
-    )
+    method = LSMR() if steps.form == "lsmr" else LSQR()
+    misfit = b - parts.A.forward(found).flatten(1)
     return method.optimality(parts.A, Metric(), t, found, misfit, shift).sum()

@@ -56,11 +56,8 @@ class Counts:
 
     def deviance(self, mean: Tensor) -> Tensor:
         y = self.photons
-        return (
-            widened(2 * self.trust * (mean - y + torch.xlogy(y, y / mean)), y.device)
-            .sum(1)
-            .clamp(min=0)
-        )
+        terms = 2 * self.trust * (mean - y + torch.xlogy(y, y / mean))
+        return widened(terms, y.device).sum(1).clamp(min=0)
 
     def dispersion(self, mean: Tensor) -> Tensor:
         """The misfit's variance over that of photons; 1 for a sample that has none."""

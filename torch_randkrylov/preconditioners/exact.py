@@ -24,10 +24,8 @@ class Diagonalized(Preconditioner):
 
     @classmethod
     def of(cls, objective: Objective, blur: BlurModel) -> "Diagonalized | None":
-        order, transform = (
-            derivative_order(objective.penalty.operator, blur.dims),
-            blur.exact_transform,
-        )
+        order = derivative_order(objective.penalty.operator, blur.dims)
+        transform = blur.exact_transform
         if order is None or transform is None or blur.weights is not None:
             return None
         # No difference is taken across the border, as in the cosine transform.

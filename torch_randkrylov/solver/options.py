@@ -93,13 +93,7 @@ class Options:
 
     @property
     def photons(self) -> Poisson | None:
-        return (
-            None
-            if self.noise == "gaussian"
-            else Poisson()
-            if self.noise == "poisson"
-            else self.noise
-        )
+        return {"gaussian": None, "poisson": Poisson()}.get(self.noise, self.noise)
 
     @property
     def fixes_steps(self) -> bool:
@@ -139,9 +133,8 @@ def as_penalty(penalty: Any, problem: Problem) -> Penalty:
         found, given = penalty.on_images_of(A), penalty.given_operator()
         if penalty.weights is not None:
             shape = found.operator.out_shape[found.coupled :]
-            found.emphasis = problem.factors_on(penalty.weights, shape, "the penalty's weights")[
-                :, None
-            ]
+            factors = problem.factors_on(penalty.weights, shape, "the penalty's weights")
+            found.emphasis = factors[:, None]
     else:
         found, given = Penalty(operator_on_images_of(penalty, A)), penalty
     if is_host_matrix(given):

@@ -48,7 +48,7 @@ class Preconditioning:
         return isinstance(asked := self.options.preconditioner, str) and asked == name
 
     def complaints(self) -> list[OptionWarning]:
-        """ "auto" leaves the choice to the solver, so it is never in vain."""
+        """None for "auto", which leaves the choice to the solver."""
         is_auto = isinstance(self.options.precondition, str) and self._is("auto")
         if self.obstacle is None or is_auto or not self.is_asked_for:
             return []

@@ -73,7 +73,7 @@ class Report:
 
     Attributes:
         engine: ``"hybrid"``, or ``"stacked"``, which is that on [A; λL]. ``"preconditioned"``,
-            ``"splitting"`` and ``"majorizing"`` have no method, policy or stages.
+            ``"splitting"``, ``"majorizing"`` and ``"likelihood"`` have no method, policy or stages.
         preconditioner: ``"cosine"``, ``"fourier"``, ``"ramp"``, ``"given"`` or None.
         orthogonalize: the policy that ran, which ``changes`` may have made another than was asked.
         exact: False if the norms were taken through the sketches.

@@ -52,7 +52,7 @@ def mean_psnr(images: Tensor, truth: Tensor) -> float:
 
 def main() -> None:
     args = options(__doc__).parse_args()
-    steps, truth = (3, held_out(64)) if args.quick else (1200, held_out(256))
+    steps, truth = (3, held_out(64)) if args.quick else (2400, held_out(256))
     test = measured(truth)
     singles = (rk.solve(*test, lam=LAM * 1.07**k, penalty="tv").x for k in range(-8, 3))
     single = max(singles, key=lambda x: mean_psnr(x, truth))

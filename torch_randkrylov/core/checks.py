@@ -31,7 +31,7 @@ def require_flag(value: Any, name: str, or_none: bool = False) -> None:
 
 
 def as_shape(value: int | Sequence[int], name: str) -> Shape:
-    sizes = value if isinstance(value, Sequence | np.ndarray) else (value,)
+    sizes = value if isinstance(value, (Sequence, np.ndarray)) else (value,)
     if len(sizes) == 0:
         raise ValueError(f"{name} must have at least one dimension")
     return tuple(as_count(size, f"each size in {name}") for size in sizes)

@@ -93,7 +93,8 @@ def never_compiled(function: Callable[P, R]) -> Callable[P, R]:
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
-        if torch.compiler.is_exporting():
+        # To torch 2.9's compiler, every graph is exported.
+        if torch.compiler.is_exporting() and not torch.compiler.is_dynamo_compiling():
             raise NotImplementedError(READS_BACK)
         if torch.compiler.is_compiling():
             torch._dynamo.graph_break(msg=READS_BACK)

@@ -18,7 +18,7 @@ def values_and_mask(value: Any) -> tuple[Any, np.ndarray | None]:
     if isinstance(value, Tensor):
         return value, None
     array = np.asanyarray(value)
-    if isinstance(value, list | tuple) and any(map(np.ma.is_masked, value)):
+    if isinstance(value, (list, tuple)) and any(map(np.ma.is_masked, value)):
         array = np.ma.stack(value)
     return np.asarray(array), np.ma.getmaskarray(array) if np.ma.is_masked(array) else None
 

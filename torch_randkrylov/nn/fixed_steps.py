@@ -1,4 +1,7 @@
-"""A layer's options and inputs for a fixed-step solve. Nothing here reads a tensor's values."""
+"""A layer's options and inputs for a fixed-step solve. Nothing here reads a tensor's values.
+
+The compiler of torch 2.9 cannot follow ``isinstance`` with a union, so types come in tuples.
+"""
 
 import functools
 import math
@@ -60,9 +63,9 @@ def steps_of(options: dict[str, Any], operator: Any) -> Steps:
     method, lam, penalty = options["method"], options.get("lam", 0), options.get("penalty")
     if method not in _METHODS:
         raise _refuse(f"runs {', '.join(_METHODS)}, but not {method!r}")
-    if not (isinstance(lam, numbers.Real | list | tuple) or hasattr(lam, "shape")):
+    if not (isinstance(lam, (numbers.Real, list, tuple)) or hasattr(lam, "shape")):
         raise _refuse(f"needs λ as a number or a tensor, or learn_lam=True, not the rule {lam!r}")
-    if isinstance(lam, int | float) and not 0 <= lam < math.inf:
+    if isinstance(lam, (int, float)) and not 0 <= lam < math.inf:
         raise ValueError(f"lam must be finite and not negative, not {lam}")
     is_plain = penalty is None or (isinstance(penalty, str) and penalty == "identity")
     if not (is_plain or isinstance(penalty, LinearOperator) or penalty in tuple(_PENALTIES)):
@@ -131,7 +134,7 @@ def _sketches(options: dict[str, Any], operator: LinearOperator, held: Any, b: T
 
 
 def _beside(b: Tensor, value: Any, name: str) -> Tensor:
-    if isinstance(value, int | float):
+    if isinstance(value, (int, float)):
         return b.real.new_full((), value)
     tensor = cast_like(as_tensor(value, name), b.dtype)
     if tensor.ndim == 0 or not isinstance(value, Tensor):

@@ -208,7 +208,8 @@ class PreparedOperator(LinearOperator):
         self.require_device_of(tensor, name)
         dtype = working_dtype(tensor.dtype, self.has_complex_values())
         with full_precision(tensor.device):
-            return self._prepare(dtype)[adjoint](tensor.to(dtype))
+            forward, backward = self._prepare(dtype)
+            return (backward if adjoint else forward)(tensor.to(dtype))
 
 
 class Combination(PreparedOperator):

@@ -72,6 +72,11 @@ def common_batch(batch: Shape, other: Shape, name: str) -> Shape:
     return tuple(b if a == 1 else a for a, b in sizes)
 
 
+def require_samples(batch: Shape) -> None:
+    if 0 in batch:
+        raise ValueError(f"the batch {batch} is empty")
+
+
 def require_nonnegative(value: Any, name: str) -> None:
     tensor = as_tensor(value, name).detach()
     if tensor.is_complex() or not (tensor.isfinite() & (tensor >= 0)).all():

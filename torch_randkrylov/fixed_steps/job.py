@@ -26,6 +26,11 @@ class Steps(NamedTuple):
     def method(self) -> Method:
         return LSQR() if self.form == "lsqr" else LSMR() if self.form == "lsmr" else DampedLSMR()
 
+    @property
+    def converged(self) -> Method:
+        """The method whose objective these steps minimize in the limit."""
+        return LSMR() if self.form == "lsmr" else LSQR()
+
 
 class Parts(NamedTuple):
     operator: LinearOperator

@@ -6,8 +6,6 @@ from torch import Tensor
 from ..core.spaces import scale_of
 from ..core.tensors import Map, Shape, inner
 from ..methods.base import Metric
-from ..methods.lsmr import LSMR
-from ..methods.lsqr import LSQR
 from .bases import Factors, bidiagonalized, combined, projected, sketched
 from .filters import inverse_on_data
 from .job import Parts, Steps
@@ -59,8 +57,7 @@ def solve_system(steps: Steps, parts: Parts, batch: Shape, right: Tensor, lam: T
     """With the matrix that the exact ``solution`` satisfies."""
     A, shift = parts.A, lam.square()[:, None]
     if not steps.on_data:
-        method = LSMR() if steps.form == "lsmr" else LSQR()
-        return _conjugate_gradients(method.system(A, lam), right, steps.number, None)
+        return _conjugate_gradients(steps.converged.system(A, lam), right, steps.number, None)
 
     def system(y: Tensor) -> Tensor:
         return torch.addcmul(A.forward(A.adjoint(y)).flatten(1), y, shift)
@@ -78,6 +75,5 @@ def optimality(
         total = inner(t, b - shift * found).sum()
         return total - inner(parts.A.adjoint(t), parts.A.adjoint(found)).sum() if parts else total
     assert parts is not None
-    method = LSMR() if steps.form == "lsmr" else LSQR()
     misfit = b - parts.A.forward(found).flatten(1)
-    return method.optimality(parts.A, Metric(), t, found, misfit, shift).sum()
+    return steps.converged.optimality(parts.A, Metric(), t, found, misfit, shift).sum()

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..core.checks import common_batch, leading_shape, require_same_device
+from ..core.checks import common_batch, leading_shape, require_same_device, require_samples
 from ..core.modes import full_precision
 from ..core.spaces import scale_of
 from ..core.tensors import Shape, as_tensor, cast_like, has_values, working_dtype
@@ -185,8 +185,7 @@ def solve_in_fixed_steps(A: Any, b: Any, options: dict[str, Any], held: Any) -> 
         own = leading_shape(prior, in_shape, "prior", "the operator's in_shape")
         batch = common_batch(own, batch, "prior")
         prior = prior.expand(*batch, *in_shape).reshape(-1, math.prod(in_shape))
-    if 0 in batch:
-        raise ValueError(f"the batch {batch} is empty")
+    require_samples(batch)
     lam = _per_sample(_beside(b, options["lam"], "lam"), batch)
     b = b.expand(*batch, *out_shape).reshape(-1, math.prod(out_shape))
     penalty = options.get("penalty")

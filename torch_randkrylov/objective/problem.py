@@ -14,6 +14,7 @@ from ..core.checks import (
     require_finite,
     require_nonnegative,
     require_same_device,
+    require_samples,
 )
 from ..core.spaces import scale_of
 from ..core.tensors import Shape, as_tensor, cast_like, values_and_mask, working_dtype
@@ -220,8 +221,7 @@ def prepare_problem(
         own = leading_shape(prior, operator.in_shape, "prior", "the operator's in_shape")
         batch = common_batch(own, batch, "prior")
         prior = _rows(prior, "prior", batch, operator.in_shape)
-    if 0 in batch:
-        raise ValueError(f"the batch {batch} is empty")
+    require_samples(batch)
 
     def data_rows(tensor: Tensor) -> Tensor:
         return tensor.expand(batch + operator.out_shape).reshape(math.prod(batch), -1)

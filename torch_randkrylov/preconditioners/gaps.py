@@ -70,7 +70,7 @@ class Gaps:
         u is added to ``right`` too. More ``sweeps`` are for the whole of u, and refine the corners.
         """
         for gap in self.gaps[:1] + (self.gaps[1:] + self.gaps[-2::-1]) * sweeps:
-            # All but the last gap come up twice.
+            # In a single sweep, all but the last gap come up twice.
             part = share if gap is self.gaps[-1] else 1 - math.sqrt(1 - share)
             excess = gap.excess(modes)
             modes.addcmul_(excess, self.inverse, value=-part)

@@ -62,7 +62,7 @@ class Penalty:
             return None
         squares = self._rounded_squares(Ld, smoothing)
         if squares.requires_grad:
-            # The weight's derivative must not see a zero.
+            # No value changes, but the NaN derivative at a zero goes no further back.
             squares = torch.where(squares > 0, squares, 0)
         weights = (squares.rsqrt() if self.p == 1 else squares.pow(self.p / 2 - 1)) * (self.p / 2)
         # At the zero image no quadratic touches the penalty; the first step just fits the data.

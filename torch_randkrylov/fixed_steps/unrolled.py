@@ -1,13 +1,14 @@
-"""The steps' own gradient from V alone, as ``gradients.unrolled`` has it, but on the device."""
+"""The steps' own gradient from V alone, with the small systems on the device."""
 
 import torch
 from torch import Tensor
 
-from ..core.tensors import nonzero
 from ..gradients.sources import Totals
+from ..gradients.unrolled import KrylovSpace, backward_through_basis
+from ..krylov.basis import Basis
 from ..methods.base import Metric
 from ..operators.products import Products
-from .bases import Factors, combined, dots, project_out, projected
+from .bases import Factors, combined, dots, projected
 from .job import Steps
 
 
@@ -29,24 +30,7 @@ def add_gradients(
         total = steps.method.optimality(A, Metric(), t, x, misfit, lam.square()[:, None]).sum()
     of_x, of_t = totals.add(total, also=(x, t))
     del x, t, misfit, total
-    of_x, of_t = (each - combined(V, dots(V, each)) for each in (grad + of_x, of_t))
-    # AᴴA V = V H, and Aᴴb is the first of these lengths times v₁.
-    H, y = M.mT @ M, y.conj()
-    lengths = torch.cat([M[:, :1, 0] * factors.beta, H.diagonal(-1, 1, 2)], 1)
-    reciprocals = (lengths != 0) / nonzero(lengths)
-    later: list[Tensor] = []
-    for j in reversed(range(count)):
-        cotangent = (of_x * z[:, j, None]).addcmul_(of_t, y[:, j, None])
-        if later:
-            with torch.enable_grad():
-                pulled = A.normal(later[0])
-            totals.add(pulled, V[:, j])
-            cotangent += pulled
-        for column, vector in enumerate(later, j):
-            cotangent.addcmul_(vector, H[:, j, column, None], value=-1)
-        # Within the space it is zero but for rounding, which the recurrence would amplify.
-        project_out(V[:, : j + 1], cotangent)
-        later = [cotangent.mul_(reciprocals[:, j, None]), *later[:1]]
-    with torch.enable_grad():
-        start = A.adjoint(b).flatten(1)
-    totals.add(start, later[0])
+    # AᴴA V = V MᴴM, and Aᴴb is the first of these lengths times v₁.
+    H, basis = M.mT @ M, Basis.of([V.transpose(0, 1)], count)
+    space = KrylovSpace(basis, H, M[:, 0, 0] * factors.beta[:, 0], M.diagonal(0, 1, 2) != 0)
+    backward_through_basis(space, A, b, [(grad + of_x, z), (of_t.clone(), y)], totals)

@@ -24,7 +24,7 @@ from ..operators.products import Products, products_of
 from .implicit import Shortcut, solve_backward
 from .limits import final
 from .sources import OperatorSources, Totals
-from .unrolled import backward_through_basis
+from .unrolled import KrylovSpace, backward_through_basis
 
 
 @dataclass(frozen=True)
@@ -117,8 +117,7 @@ class _Backward:
     def unrolled(
         self, tape: Tape, chunks: tuple[Tensor, ...], grad: Tensor, grad_lam: Tensor
     ) -> None:
-        basis = Basis(len(grad), grad.shape[1], grad, 0)
-        basis.chunks, basis.count = list(chunks), int(tape.steps.max())
+        basis = Basis.of(chunks, int(tape.steps.max()))
 
         def weights_for(right: Tensor) -> Tensor:
             dots = basis.dots(right).cpu().to(tape.weights)
@@ -132,7 +131,12 @@ class _Backward:
             tape.projections.method, tape.metric, solve, samples, grad, grad_lam, True
         )
         seeds = [(grad + grad_x, tape.weights), (grad_t.clone(), basis.dots(t))]
-        backward_through_basis(tape, basis, self.A, self.b, seeds, self.totals)
+        taken = torch.from_numpy(np.arange(basis.count) < tape.steps[:, None])
+        is_arnoldi = tape.projections.method.recurrence.has_one_basis
+        space = KrylovSpace(
+            basis, tape.hessenberg, tape.start_norm, taken, is_arnoldi, tape.needs_projection
+        )
+        backward_through_basis(space, self.A, self.b, seeds, self.totals)
 
 
 class SolveGradient(torch.autograd.Function):

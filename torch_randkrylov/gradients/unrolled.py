@@ -2,18 +2,31 @@
 
 The iterate depends on the span of V and not on its vectors, so the recurrence's coefficients
 can be held constant. What is left is linear, and its adjoint is the same recurrence run
-backwards. It needs V alone, and no graph of the forward steps.
+backwards. It needs V alone, no graph of the forward steps, and nothing from the host.
 """
 
-import numpy as np
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from ..core.tensors import nonzero
-from ..engines.solution import Tape
 from ..krylov.basis import Basis
 from ..operators.products import Products
 from .sources import Totals
+
+
+class KrylovSpace(NamedTuple):
+    """An orthonormal V with K V = V H and γ v₁ = the start, where K is AᴴA, or A for Arnoldi."""
+
+    basis: Basis
+    hessenberg: Tensor
+    start_norm: Tensor
+    # ``(batch, steps)``: the vectors that each sample's iterate is made of.
+    taken: Tensor
+    is_arnoldi: bool = False
+    # Had rounding errors the chance to grow in the forward steps? They would backward too.
+    needs_projection: bool = True
 
 
 def _project_out(basis: Basis, vector: Tensor, count: int, mask: Tensor | None = None) -> None:
@@ -22,36 +35,32 @@ def _project_out(basis: Basis, vector: Tensor, count: int, mask: Tensor | None =
 
 
 def backward_through_basis(
-    tape: Tape,
-    basis: Basis,
-    A: Products,
-    b: Tensor,
-    seeds: list[tuple[Tensor, Tensor]],
-    totals: Totals,
+    space: KrylovSpace, A: Products, b: Tensor, seeds: list[tuple[Tensor, Tensor]], totals: Totals
 ) -> None:
-    """Add the gradients for which V's own is Σ vector · weightsᴴ over ``seeds``."""
-    k, is_arnoldi = int(tape.steps.max()), tape.projections.method.recurrence.has_one_basis
+    """Add the gradients for which V's own is Σ vector · weightsᴴ over the two ``seeds``."""
+    basis, is_arnoldi, k = space.basis, space.is_arnoldi, space.taken.shape[1]
     like = seeds[0][0]
-    taken = torch.from_numpy(np.arange(k) < tape.steps[:, None])
     for vector, _ in seeds:
-        _project_out(basis, vector, k, taken.to(like.device))
-    seeds = [(vector, weights.conj_physical().to(like)) for vector, weights in seeds]
-    hessenberg = tape.hessenberg[:, :k, :k]
-    divisors = torch.cat([tape.start_norm[:, None], hessenberg.diagonal(-1, 1, 2)], 1)
-    reciprocals = (taken / nonzero(divisors)).to(like)
+        _project_out(basis, vector, k, space.taken.to(like.device))
+    (first, first_weights), (second, second_weights) = (
+        (vector, weights.conj_physical().to(like)) for vector, weights in seeds
+    )
+    hessenberg = space.hessenberg[:, :k, :k]
+    divisors = torch.cat([space.start_norm[:, None], hessenberg.diagonal(-1, 1, 2)], 1)
+    reciprocals = (space.taken / nonzero(divisors)).to(like)
     hessenberg = hessenberg.conj_physical().to(like)
     later: list[Tensor] = []
     for j in reversed(range(k)):
-        (first, first_weights), (second, second_weights) = seeds
         cotangent = (first * first_weights[:, j, None]).addcmul_(second, second_weights[:, j, None])
         if later:
             with torch.enable_grad():
-                pulled = A.adjoint(later[0]).flatten(1) if is_arnoldi else A.normal(later[0])
-            totals.add(pulled, basis[j])
-            cotangent += pulled
+                product = A.adjoint(later[0]).flatten(1) if is_arnoldi else A.normal(later[0])
+            totals.add(product, basis[j])
+            cotangent += product
         for column, vector in enumerate(later, j):
             cotangent.addcmul_(vector, hessenberg[:, j, column, None], value=-1)
-        if tape.needs_projection:
+        if space.needs_projection:
+            # Within the space it is zero but for rounding, which the recurrence would amplify.
             _project_out(basis, cotangent, j + 1)
         # For Golub-Kahan the Hessenberg matrix is tridiagonal.
         later = [cotangent.mul_(reciprocals[:, j, None]), *(later if is_arnoldi else later[:1])]

@@ -1,7 +1,7 @@
 """Storage for a growing batch of Krylov bases."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
@@ -49,6 +49,13 @@ class Basis:
         self.like = like.new_empty(0)
         self.chunks: list[Tensor] = []
         self.count = 0
+
+    @classmethod
+    def of(cls, chunks: Sequence[Tensor], count: int) -> "Basis":
+        """The first ``count`` vectors of chunks ``(vectors, batch, length)``, not copied."""
+        basis = cls(chunks[0].shape[1], chunks[0].shape[2], chunks[0], 0)
+        basis.chunks, basis.count = list(chunks), count
+        return basis
 
     def __getitem__(self, index: int) -> Tensor:
         return next(self.blocks(index, index + 1))[1][:, 0]

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
 import torch
+from torch import Tensor
 from torch.autograd import forward_ad
 
 P = ParamSpec("P")
@@ -86,6 +87,20 @@ def is_transformed() -> bool:
 def is_traced() -> bool:
     """Tensors may then have no values to read, and must not be overwritten."""
     return torch.compiler.is_compiling() or is_transformed()
+
+
+def may_be_true(flags: Tensor) -> bool:
+    """False only if no flag is set and it costs nothing to look: on the CPU, with no tracer."""
+    if is_traced() or torch._C._len_torch_dispatch_stack() or type(flags) is not Tensor:
+        return True
+    return not flags.is_cpu or bool(flags.numpy().any())
+
+
+def outside_checkpoints() -> contextlib.AbstractContextManager[Any]:
+    """For a graph that is used by itself: each use would run a checkpointed block once more."""
+    if is_traced() or torch._C._autograd._top_saved_tensors_default_hooks(False) is None:
+        return contextlib.nullcontext()
+    return torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda tensor: tensor)
 
 
 def never_compiled(function: Callable[P, R]) -> Callable[P, R]:

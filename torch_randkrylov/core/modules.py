@@ -36,11 +36,17 @@ def hold(module: nn.Module, name: str, tensor: Tensor) -> None:
         module.register_buffer(name, tensor if tensor.requires_grad else tensor.clone())
 
 
-def tensors_of(module: nn.Module) -> Iterator[Tensor]:
+def named_tensors(module: nn.Module, prefix: str = "") -> Iterator[tuple[str, Tensor]]:
     """Parameters, buffers and plain tensor attributes, of submodules too."""
-    for part in module.modules():
+    for path, part in module.named_modules(prefix=prefix):
         for table in (part._parameters, part._buffers, vars(part)):
-            yield from (value for value in table.values() if isinstance(value, Tensor))
+            for name, value in table.items():
+                if isinstance(value, Tensor):
+                    yield f"{path}.{name}" if path else name, value
+
+
+def tensors_of(module: nn.Module) -> Iterator[Tensor]:
+    return (tensor for _, tensor in named_tensors(module))
 
 
 def with_tensors(module: ModuleT, replace: Callable[[Tensor], Tensor]) -> ModuleT:

@@ -5,6 +5,15 @@ from torch import Tensor
 
 from .checks import as_count
 
+# Erratic values are cos(j² mod this prime).
+_PRIME = 1009
+
+
+def erratic(start: int, stop: int, like: Tensor) -> Tensor:
+    """Part of a fixed sequence without a pattern, made on the device and the same on every rank."""
+    index = torch.arange(start, stop, device=like.device)
+    return (index * index % _PRIME).to(like.dtype).cos()
+
 
 def generator_for(seed: int) -> torch.Generator:
     return torch.Generator().manual_seed(as_count(seed, "seed", least=0))

@@ -204,14 +204,14 @@ class HybridEngine(Engine):
         if (target := self.chooser.target) is not None:
             is_matched = np.isclose(final.residual.numpy(), target.numpy(), _MATCHED, 0)
             follows_data = (final.lam.numpy() > 0) & is_matched
-        tape = self._tape(steps, final) if steps.any() else None
+        tape, stacking = self._tape(steps, final) if steps.any() else None, self.settings.stacking
         return Solution(
             x=x,
             lam=final.lam,
             method=self.settings.method,
             products=self.process.products,
             was_cut_short=stops.reasons == StopReason.MAX_ITER,
-            is_stacked=self.settings.stacking is not None,
+            stacked_lam=None if stacking is None else stacking.lam,
             follows_data=follows_data,
             tape=tape,
             basis=list(self.process.V.basis.chunks) if tape else [],
@@ -233,6 +233,7 @@ class HybridEngine(Engine):
             *recurrence,
             metric,
             process.way.amplifies_rounding,
+            self.settings.method.needs_adjoint and not self.settings.process.in_sketched_metric,
         )
 
     def _projections(self) -> Projections:

@@ -26,6 +26,8 @@ class Tape:
     metric: Metric
     # Rounding errors grew in the forward steps, so they will in the backward ones.
     needs_projection: bool
+    # Can the iterates settle nowhere else? Those of GMRES and of the sketched metric can.
+    tends_to_minimizer: bool
 
 
 @dataclass(frozen=True)
@@ -35,8 +37,8 @@ class Solution:
     method: Method
     products: Products
     was_cut_short: np.ndarray
-    # Is λ part of the operator, so that a λ of 0 here does not make the system singular?
-    is_stacked: bool
+    # If λ is a part of the operator [A; λL], so that ``lam`` is 0.
+    stacked_lam: Tensor | None
     # With the discrepancy principle, the samples whose λ follows the data.
     follows_data: np.ndarray | None
     # Of the samples that are differentiated through their steps, with V in chunks.

@@ -17,6 +17,7 @@ from ..gradients.sources import Totals
 from . import steps as plain
 from .bases import Factors
 from .job import Job, Steps
+from .recorded import recorded_solution
 from .unrolled import add_gradients
 
 Gradients = list[Tensor | None]
@@ -30,7 +31,7 @@ def _forward(job: Job, b: Tensor, lam: Tensor, *tensors: Tensor) -> list[Tensor]
     """The solution, and what its gradient needs."""
     parts = job.parts(b, tensors)
     if not _keeps_factors(job):
-        return [plain.solution(job.steps, parts, job.batch, b, lam, is_transformed())]
+        return [plain.solution(job.steps, parts, job.batch, b, lam)]
     factors = plain.factors_of(job.steps, parts, b, is_recorded=False)
     return [plain.iterate(job.steps, factors, lam), *(each.contiguous() for each in factors)]
 
@@ -80,14 +81,19 @@ def _backward(
         ]
         (b, lam, *tensors), wanted = own, [e for e, n in zip(own, needs, strict=True) if n]
         parts = job.parts(b, tensors)
-        if is_recorded or not _keeps_factors(job):
-            x = plain.solution(job.steps, parts, job.batch, b, lam, is_recorded=True)
+        if is_recorded or (parts.sketches and not job.steps.exact):
+            x = recorded_solution(job.steps, parts, job.batch, b, lam)
             found = torch.autograd.grad(
                 x, wanted, grad, create_graph=is_recorded, allow_unused=True
             )
             return _spread(found, needs)
     totals = Totals(own)
-    add_gradients(job.steps, parts.A, b, lam, Factors(*kept[1:]), grad, totals)
+    if _keeps_factors(job):
+        factors = Factors(*kept[1:])
+    else:
+        # With the exact finish, the sketches change neither the iterate nor its gradient.
+        factors = plain.factors_of(job.steps, parts._replace(sketches=()), b, is_recorded=False)
+    add_gradients(job.steps, parts.A, b, lam, factors, grad, totals)
     return totals.values
 
 

@@ -21,6 +21,8 @@ class Steps(NamedTuple):
     is_implicit: bool
     # Preconditioned steps find y, and x = Aᴴy.
     on_data: bool
+    # The operator is [A; λL], and the solve's own λ is 0. Older exported programs lack this.
+    is_stacked: bool = False
 
     @property
     def method(self) -> Method:

@@ -10,26 +10,30 @@ from ..core.outline import outline_of
 from ..core.tensors import Shape
 from ..gradients.stationary import following
 from ..operators.base import LinearOperator
-from ..operators.products import products_of
+from ..operators.products import frozen, products_of
 from . import steps as plain
 from .functions import Implicit, Opaque, Unrolled, as_one_node
 from .job import Job, Parts, Steps
+from .recorded import recorded_solution
 
 
 def _with_users_parts(steps: Steps, parts: Parts, batch: Shape, b: Tensor, lam: Tensor) -> Tensor:
     """They may hold tensors anywhere, so autograd has to see their products."""
-    if not (steps.is_implicit and torch.is_grad_enabled()):
-        return plain.solution(steps, parts, batch, b, lam, torch.is_grad_enabled() or is_traced())
+    if not steps.is_implicit and (torch.is_grad_enabled() or is_traced()):
+        return recorded_solution(steps, parts, batch, b, lam)
+    if not torch.is_grad_enabled():
+        return plain.solution(steps, parts, batch, b, lam)
     if is_traced():
         raise NotImplementedError(
             'with an operator or a sketch of your own, use backward="unrolled" under the '
             "compiler, torch.export and torch.func"
         )
     with torch.no_grad():
-        x = plain.solution(steps, parts, batch, b, lam, is_recorded=False)
+        x = plain.solution(steps, parts, batch, b, lam)
     t = torch.zeros_like(x).requires_grad_()
     condition = plain.optimality(steps, parts, t, x, b, lam)
     (residual,) = torch.autograd.grad(condition, t, create_graph=True)
+    parts = parts._replace(A=frozen(parts.A, b))
     return following(x, residual, lambda g: plain.solve_system(steps, parts, batch, g, lam))
 
 
@@ -57,7 +61,7 @@ def solve_rows(
     if not is_built_in:
         found = _with_users_parts(steps, parts, batch, b, lam)
     elif is_spelt_out and not torch.compiler.is_dynamo_compiling():
-        found = plain.solution(steps, parts, batch, b, lam, is_recorded=True)
+        found = recorded_solution(steps, parts, batch, b, lam)
     elif torch.compiler.is_compiling():
         length = (parts.A.codomain if steps.on_data else parts.A.domain).length
         found = as_one_node(job, [b, lam, *tensors], length)

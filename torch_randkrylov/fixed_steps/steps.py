@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..core.modes import is_traced, may_be_true
 from ..core.spaces import scale_of
 from ..core.tensors import Map, Shape, inner
 from ..methods.base import Metric
@@ -11,8 +12,10 @@ from .filters import inverse_on_data
 from .job import Parts, Steps
 
 
-def _conjugate_gradients(system: Map, right: Tensor, steps: int, inverse: Map | None) -> Tensor:
-    """A sample whose residual has reached rounding takes steps of length zero."""
+def conjugate_gradients(
+    system: Map, right: Tensor, steps: int, inverse: Map | None
+) -> tuple[Tensor, Tensor]:
+    """The solution and its residual. Once that is rounding, the steps have length zero."""
     scale = scale_of(right.detach())
     residual = right / scale
     direction = residual if inverse is None else inverse(residual)
@@ -27,12 +30,13 @@ def _conjugate_gradients(system: Map, right: Tensor, steps: int, inverse: Map | 
         product = system(direction)
         length = ratio(energy, inner(direction, product))
         solution = torch.addcmul(solution, direction, length)
-        if step < steps - 1:
-            residual = torch.addcmul(residual, product, length, value=-1)
-            descent = residual if inverse is None else inverse(residual)
-            earlier, energy = energy, inner(residual, descent)
-            direction = torch.addcmul(descent, direction, ratio(energy, earlier))
-    return solution * scale
+        residual = torch.addcmul(residual, product, length, value=-1)
+        if step == steps - 1 or not may_be_true(length != 0):
+            break
+        descent = residual if inverse is None else inverse(residual)
+        earlier, energy = energy, inner(residual, descent)
+        direction = torch.addcmul(descent, direction, ratio(energy, earlier))
+    return solution * scale, residual * scale
 
 
 def factors_of(steps: Steps, parts: Parts, b: Tensor, is_recorded: bool) -> Factors:
@@ -45,25 +49,24 @@ def iterate(steps: Steps, factors: Factors, lam: Tensor) -> Tensor:
     return combined(factors.V[:, :-1], projected(factors, lam, steps.form)[0])
 
 
-def solution(
-    steps: Steps, parts: Parts, batch: Shape, b: Tensor, lam: Tensor, is_recorded: bool
-) -> Tensor:
+def solution(steps: Steps, parts: Parts, batch: Shape, b: Tensor, lam: Tensor) -> Tensor:
+    """For a caller that does not differentiate the steps."""
     if steps.on_data:
         return solve_system(steps, parts, batch, b, lam)
-    return iterate(steps, factors_of(steps, parts, b, is_recorded), lam)
+    return iterate(steps, factors_of(steps, parts, b, is_traced()), lam)
 
 
 def solve_system(steps: Steps, parts: Parts, batch: Shape, right: Tensor, lam: Tensor) -> Tensor:
     """With the matrix that the exact ``solution`` satisfies."""
     A, shift = parts.A, lam.square()[:, None]
     if not steps.on_data:
-        return _conjugate_gradients(steps.converged.system(A, lam), right, steps.number, None)
+        return conjugate_gradients(steps.converged.system(A, lam), right, steps.number, None)[0]
 
     def system(y: Tensor) -> Tensor:
         return torch.addcmul(A.forward(A.adjoint(y)).flatten(1), y, shift)
 
     inverse = inverse_on_data(parts.operator, batch, lam, right)
-    return _conjugate_gradients(system, right, steps.number, inverse)
+    return conjugate_gradients(system, right, steps.number, inverse)[0]
 
 
 def optimality(

@@ -1,6 +1,5 @@
 """Hands a finished solve to autograd."""
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -8,14 +7,21 @@ from ..core.spaces import Space
 from ..core.warnings import AccuracyWarning, warn
 from ..engines.base import tight_tolerance
 from ..engines.solution import Solution
+from ..krylov.conjugate import conjugate_gradients
+from ..methods.base import Method
 from ..methods.lsqr import LSQR
 from ..objective.problem import Problem
+from .fingerprint import Fingerprint
 from .function import Recipe, SolveGradient
-from .implicit import Shortcut, warn_unless_converged
+from .implicit import Shortcut, StepLimits, norms
 from .sources import OperatorSources
 
 # Without a stored basis, the backward solve may need more steps than a converged forward one.
 _BACKWARD_STEPS = 4
+# A correction may take this many, which is enough for a condition number of 10⁶.
+_MOST_STEPS = 4000
+# An image with this relative error is surely no minimizer.
+_FAR = 0.05
 # A solve's gradient may stand for another's while their images are relatively this close.
 _CLOSE_ENOUGH = 0.05
 
@@ -30,30 +36,53 @@ def attach_gradient(
     tol: float | None,
     check_convergence: bool,
     shortcut: Shortcut | None,
+    is_exact: bool = False,
 ) -> tuple[Tensor, Tensor]:
     """x and λ, as functions of the data, the operator and ``given``."""
     b, x, lam, tape = problem.b, solution.x, solution.lam, solution.tape
     # At convergence all methods agree, but for one that λ gives an objective of its own.
     converged = solution.method if solution.method.has_own_objective and lam.any() else LSQR()
     if check_convergence:
-        with torch.no_grad():
-            A, shift = solution.products, lam.to(b.real)
-            right = converged.right_side(A, b)
-            warn_unless_converged("forward", right - converged.system(A, shift)(x), right, x, shift)
-            del right
+        _warn_if_far(converged, solution, b)
+    own_lam = lam if solution.stacked_lam is None else solution.stacked_lam
+    is_unfinished = torch.from_numpy(solution.was_cut_short) & (tape is None)
+    first = max_iter * torch.where(is_unfinished, 1, _BACKWARD_STEPS)
+    # Without λ, the normal equations of a solve that is stopped early may have no useful end.
+    most = torch.where(is_unfinished & (own_lam == 0), first, first.clamp(min=_MOST_STEPS))
     recipe = Recipe(
         sources=sources,
+        fingerprint=Fingerprint(solution.products, b),
         batch=problem.layout.batch,
-        is_implicit=np.ones(len(b), bool) if tape is None else tape.steps == 0,
         converged=converged,
-        limits=max_iter * np.where(solution.was_cut_short, 1, _BACKWARD_STEPS),
+        lam=own_lam,
+        is_stacked=solution.stacked_lam is not None,
         tol=tol or tight_tolerance(torch.finfo(b.dtype).eps),
+        limits=StepLimits(first, most),
         shortcut=shortcut,
-        may_be_singular=not solution.is_stacked,
+        is_exact=is_exact,
+        was_cut_short=solution.was_cut_short,
         tape=tape,
         follows_data=solution.follows_data,
     )
     return SolveGradient.apply((recipe, x, lam, solution.basis), b, given, *sources.inputs)
+
+
+@torch.no_grad()
+def _warn_if_far(method: Method, solution: Solution, b: Tensor) -> None:
+    """Early notice. The backward pass measures the error, of which one step gives a lower bound."""
+    A, x, lam = solution.products, solution.x, solution.lam.to(b.real)
+    residual = method.residual(A, b, x, lam)
+    if (norms(residual) <= _FAR * lam.square() * norms(x)).all():
+        return
+    once = torch.ones_like(lam)
+    step, _ = conjugate_gradients(method.system(A, lam), residual, 0.0, once)
+    if (norms(step) > _FAR * norms(x)).any():
+        warn(
+            AccuracyWarning(
+                "the forward solve is too far from converged for the implicit gradient to hold; "
+                'raise max_iter or λ, lower tol, or use backward="unrolled" with precondition=False'
+            )
+        )
 
 
 def with_gradient_of(value: Tensor, twin: Tensor) -> Tensor:

@@ -16,6 +16,7 @@ from ..engines.solution import Rounding
 from ..krylov.conjugate import conjugate_gradients
 from ..objective.objective import Objective
 from ..objective.penalties.base import weighted
+from .fingerprint import Fingerprint
 from .stationary import following
 
 # The rounded penalty is stiff where the image is flat, so its system takes many steps.
@@ -39,6 +40,7 @@ class Stationary:
     ) -> None:
         self.objective, self.d, self.smoothing = objective, d, rounding.smoothing
         self.A, self.L = objective.problem.products(), objective.products_of_penalty
+        self.fingerprints = Fingerprint(self.A, d), Fingerprint(self.L, d)
         self.shift, self.steps = lam.to(d.real).square()[:, None], steps
         self.is_free = torch.ones_like(d, dtype=torch.bool)
         if (lower := objective.lower_bound()) is not None:
@@ -75,6 +77,8 @@ class Stationary:
     def _solve(self, right: Tensor) -> Tensor:
         """With half the Hessian on the free pixels."""
         A, L, penalty = self.A, self.L, self.objective.penalty
+        for fingerprint, products in zip(self.fingerprints, (A, L), strict=True):
+            fingerprint.require_same(products)
         stiffness = penalty.stiffness(self.Ld, self.smoothing)
 
         def system(t: Tensor) -> Tensor:

@@ -1,5 +1,8 @@
 """Finds the tensors of an operator that want a gradient."""
 
+import contextlib
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 
@@ -38,14 +41,24 @@ class OperatorSources:
         own = {id(tensor): tensor for tensor in tensors_of(operator)}
         detached = {key: tensor.detach() for key, tensor in own.items()}
         self.twin = with_tensors(operator, lambda tensor: detached[id(tensor)])
-        captured = []
+        self.captured: list[Tensor] = []
         if not all(map(_is_built_in, operator.modules())):
             # A user's forward may also reach tensors through a closure or a list.
             x = like.new_zeros(len(like), *operator.in_shape)
-            captured = _leaves_of(products_of(self.twin, batch, like.dtype).forward(x))
+            self.captured = _leaves_of(products_of(self.twin, batch, like.dtype).forward(x))
         wanted = [key for key, tensor in own.items() if tensor.requires_grad]
-        self.inputs = [own[key] for key in wanted] + captured
-        self.leaves = [detached[key].requires_grad_() for key in wanted] + captured
+        self.inputs = [own[key] for key in wanted] + self.captured
+        self.leaves = [detached[key].requires_grad_() for key in wanted] + self.captured
+
+    @contextlib.contextmanager
+    def without_hooks(self) -> Iterator[None]:
+        """A captured tensor has no stand-in. Its hooks are to see its whole gradient, and once."""
+        tables = [leaf._backward_hooks for leaf in self.captured if leaf._backward_hooks]
+        with contextlib.ExitStack() as undo:
+            for hooks in tables:
+                undo.callback(hooks.update, dict(hooks))
+                hooks.clear()
+            yield
 
 
 def wanted_sources(problem: Problem, *others: Tensor) -> OperatorSources | None:

@@ -5,6 +5,7 @@ can be held constant. What is left is linear, and its adjoint is the same recurr
 backwards. It needs V alone, no graph of the forward steps, and nothing from the host.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -35,9 +36,17 @@ def _project_out(basis: Basis, vector: Tensor, count: int, mask: Tensor | None =
 
 
 def backward_through_basis(
-    space: KrylovSpace, A: Products, b: Tensor, seeds: list[tuple[Tensor, Tensor]], totals: Totals
+    space: KrylovSpace,
+    A: Products,
+    b: Tensor,
+    seeds: list[tuple[Tensor, Tensor]],
+    totals: Totals,
+    watch: Callable[[Tensor], None] | None = None,
 ) -> None:
-    """Add the gradients for which V's own is Σ vector · weightsᴴ over the two ``seeds``."""
+    """Add the gradients for which V's own is Σ vector · weightsᴴ over the two ``seeds``.
+
+    ``watch`` sees each term of the recurrence. The last is the gradient of the start.
+    """
     basis, is_arnoldi, k = space.basis, space.is_arnoldi, space.taken.shape[1]
     like = seeds[0][0]
     for vector, _ in seeds:
@@ -64,6 +73,8 @@ def backward_through_basis(
             _project_out(basis, cotangent, j + 1)
         # For Golub-Kahan the Hessenberg matrix is tridiagonal.
         later = [cotangent.mul_(reciprocals[:, j, None]), *(later if is_arnoldi else later[:1])]
+        if watch is not None:
+            watch(cotangent)
     with torch.enable_grad():
         start = b if is_arnoldi else A.adjoint(b).flatten(1)
     totals.add(start, later[0])

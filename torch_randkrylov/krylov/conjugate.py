@@ -6,7 +6,7 @@ from torch import Tensor
 from ..core.spaces import scale_of
 from ..core.tensors import Map, inner
 
-# Steps between read-backs, without and with a preconditioner.
+# Steps between read-backs, without and with a preconditioner. On the CPU they cost nothing.
 _BLOCK, _PRECONDITIONED_BLOCK = 8, 2
 
 
@@ -50,7 +50,7 @@ class ConjugateGradients:
 def conjugate_gradients(
     system: Map,
     right: Tensor,
-    tol: float,
+    tol: Tensor | float,
     limits: Tensor,
     inverse: Map | None = None,
     start: Tensor | None = None,
@@ -61,10 +61,11 @@ def conjugate_gradients(
     state = ConjugateGradients(system, right, inverse, None if start is None else start / scale)
     goal = tol**2 * inner(right, right)
     del right
+    block = 1 if goal.is_cpu else _PRECONDITIONED_BLOCK if inverse else _BLOCK
     for step in range(int(limits.max())):
         left = state.energy if inverse is None else inner(state.residual, state.residual)
         running = (left > goal) & (limits > step)
-        if step % (_PRECONDITIONED_BLOCK if inverse else _BLOCK) == 0 and not running.any():
+        if step % block == 0 and not running.any():
             break
         state.step(running)
     return state.solution.mul_(scale), state.residual.mul_(scale)

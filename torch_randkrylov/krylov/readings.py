@@ -7,12 +7,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..core.random import erratic
 from ..core.spaces import Space
 from .basis import Basis
 from .sketches import Sketches
-
-# The checksum's weights are cos(j² mod this prime): erratic, and the same on every rank.
-_PRIME = 1009
 
 
 class Reading(NamedTuple):
@@ -86,8 +84,7 @@ class Checksum:
 
     def readings(self) -> list[Reading]:
         start, self._count = self._count, self.basis.count
-        index = torch.arange(start, self._count, device=self._sum.device)
-        omega = (index * index % _PRIME).to(self._sum.dtype).cos().expand(self.basis.batch, -1)
+        omega = erratic(start, self._count, self._sum).expand(self.basis.batch, -1)
         self.basis.add_to(self._sum, omega.contiguous(), start)
         # The ranks' shares of ω add up to ω.
         off = self.basis.dots(self._sum, start).sub_(omega, alpha=self._share)

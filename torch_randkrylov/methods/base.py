@@ -74,6 +74,10 @@ class Method(ABC):
         """P x."""
         return A.normal(x)
 
+    def residual(self, A: Products, b: Tensor, x: Tensor, lam: Tensor) -> Tensor:
+        """c − (P + λ²I) x, from b − A x, where it cancels with the least rounding."""
+        return self.right_side(A, b - A.forward(x).flatten(1)) - lam.square()[:, None] * x
+
     def right_side(self, A: Products, b: Tensor) -> Tensor:
         """c."""
         return A.adjoint(b).flatten(1)

@@ -87,7 +87,11 @@ def steps_of(options: dict[str, Any], operator: Any) -> Steps:
                 "has a preconditioner only for a Blur with the identity penalty, by LSQR or damped "
                 'LSMR; pass precondition="auto" to go without one elsewhere'
             )
-    return Steps(int(count), form, exact, on_data or options["backward"] == "implicit", on_data)
+    is_implicit, exact = (
+        on_data or options["backward"] == "implicit",
+        exact or not _is_sketched(options),
+    )
+    return Steps(int(count), form, exact, is_implicit, on_data, not is_plain)
 
 
 def _draw(kind: Any, size: Any, seed: int, length: int, steps: int) -> nn.Module:

@@ -1,6 +1,7 @@
 """The solve as a layer."""
 
 import inspect
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ..core.checks import require_flag, require_nonnegative
-from ..core.modules import LoadsWholly, hold
+from ..core.modules import LoadsWholly, hold, named_tensors
 from ..core.tensors import as_tensor
 from ..methods import method_named
 from ..objective.penalties.sparsity import Sparsity
@@ -19,6 +20,7 @@ from ..solver.refusals import refuse_conflicts
 from ..solver.result import Result
 from ..solver.solve import solve
 from .fixed_steps import sketches_for, solve_in_fixed_steps, steps_of
+from .gradient_check import GradientCheck, compare_gradients
 
 _OPTIONS = list(inspect.signature(solve).parameters)[2:]
 
@@ -132,6 +134,40 @@ class Reconstruction(LoadsWholly):
         if self.fixed_steps:
             own["tol"] = 0
         return solve(operator, b, **(own | options))
+
+    def check_gradient(
+        self,
+        b: Tensor,
+        prior: Any = None,
+        *,
+        loss: Callable[[Tensor], Tensor] | None = None,
+        **options: Any,
+    ) -> GradientCheck:
+        """Can the gradient be trusted on such data? If not, an ``AccuracyWarning`` says why.
+
+        With ``fixed_steps`` a layer cannot tell while it runs, so call this once, on a real batch.
+        It compares the gradients of the data, the prior and all that requires one with those of
+        the ordinary solve, and changes no ``.grad``.
+
+        Args:
+            b, prior, **options: as for a call of the layer.
+            loss: maps the reconstruction to a number. By default two typical losses are tried.
+
+        >>> layer = Reconstruction(torch.eye(2), lam=1.0, learn_lam=True, fixed_steps=True)
+        >>> assert layer.check_gradient(torch.ones(2))
+        """
+        inputs = {"b": (b := as_tensor(b, "b").detach().requires_grad_())}
+        if isinstance(prior, Tensor):
+            inputs["prior"] = prior = as_tensor(prior, "prior").detach().requires_grad_()
+        for name, value in {"": self, **options}.items():
+            found = named_tensors(value, name) if isinstance(value, nn.Module) else [(name, value)]
+            inputs |= {key: t for key, t in found if isinstance(t, Tensor) and t.requires_grad}
+        return compare_gradients(
+            lambda: self(b, prior, **options),
+            lambda: self.solve(b, prior, **options).x,
+            inputs,
+            loss,
+        )
 
     def _arguments(self, prior: Any, lam: Any, operator: Any) -> tuple[Any, dict[str, Any]]:
         operator = self.operator if operator is None else operator

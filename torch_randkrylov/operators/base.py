@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from ..core.checks import as_shape, common_batch, leading_shape, require_finite, require_same_device
-from ..core.modes import full_precision
+from ..core.modes import full_precision, outside_checkpoints
 from ..core.modules import LoadsWholly, hold, tensors_of, with_tensors
 from ..core.spaces import Space
 from ..core.tensors import Map, Shape, as_tensor, cast_like, working_dtype
@@ -67,7 +67,8 @@ class LinearOperator(LoadsWholly):
             recordable = with_tensors(self, lambda t: t.clone() if t.is_inference() else t)
             shape = (math.prod(batch), *self.in_shape)
             x = torch.zeros(shape, dtype=y.dtype, device=y.device, requires_grad=True)
-            mapped = recordable.forward(x)
+            with outside_checkpoints():
+                mapped = recordable.forward(x)
             if not mapped.requires_grad:
                 raise TypeError(
                     f"autograd cannot differentiate {type(self).__name__}.forward; define "

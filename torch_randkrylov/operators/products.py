@@ -1,11 +1,12 @@
 """An operator's two products on a flat batch."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from ..core.modes import outside_checkpoints
 from ..core.spaces import Space
 from ..core.tensors import Map, Shape
 from .base import LinearOperator
@@ -67,6 +68,27 @@ def products_of(operator: LinearOperator, batch: Shape, dtype: torch.dtype) -> P
         flat(adjoint, operator.out_shape, operator.in_shape, "adjoint"),
         *operator.vector_spaces(),
         shared=operator.is_shared_by_samples(),
+    )
+
+
+def frozen(A: Products, b: Tensor) -> Products:
+    """The products as they are now, whatever becomes of the objects that the operator reads.
+
+    Each is the derivative of a recorded call of the other, for a batch like ``b``.
+    """
+
+    def transposed(product: Map, shape: Shape, live: Map) -> Map:
+        with torch.enable_grad(), outside_checkpoints():
+            mapped = product(probe := b.new_zeros(len(b), *shape).requires_grad_())
+        if not mapped.requires_grad:
+            return live
+        return lambda rows: torch.autograd.grad(mapped, probe, rows, retain_graph=True)[0]
+
+    return replace(
+        A,
+        forward_map=transposed(A.adjoint_map, A.codomain.shape, A.forward_map),
+        adjoint_map=transposed(A.forward_map, A.domain.shape, A.adjoint_map),
+        shared=False,
     )
 
 

@@ -112,8 +112,9 @@ def run_preconditioned(plan: PreconditionedPlan, observer: Observer) -> Finished
         with torch.no_grad():
             products = plan.differentiated.products()
         own = torch.zeros_like(lam) if is_stacked else lam
+        stacked_lam = lam if is_stacked else None
         x, own = attach_gradient(
-            Solution(x, own, LSQR(), products, was_cut_short, is_stacked, None, None, []),
+            Solution(x, own, LSQR(), products, was_cut_short, stacked_lam, None, None, []),
             plan.differentiated,
             own if is_stacked else plan.given,
             plan.sources,
@@ -122,6 +123,7 @@ def run_preconditioned(plan: PreconditionedPlan, observer: Observer) -> Finished
             check_convergence=not preconditioner.is_exact
             and bool(options.tol or was_cut_short.any()),
             shortcut=Shortcut(preconditioner, lam),
+            is_exact=preconditioner.is_exact,
         )
         lam = plan.given if is_stacked else own
     return Finished(

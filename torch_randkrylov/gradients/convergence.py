@@ -1,0 +1,43 @@
+"""Whether an iterate is the minimizer, as far as its gradient goes.
+
+Steps past convergence add directions that rounding has picked. They leave the image alone, but
+the derivative of each multiplies the rounding of those before it. And where the data hardly
+excites a direction, no step has fitted it. So a converged sample gets the minimizer's gradient.
+"""
+
+import torch
+from torch import Tensor
+
+from ..core.spaces import scale_of
+from ..core.tensors import nonzero
+
+# Relative errors of the image. Double precision waits longer, as finite differences can tell.
+_SINGLE, _DOUBLE = 1e-3, 1e-4
+
+
+def tolerance(dtype: torch.dtype) -> float:
+    return _DOUBLE if dtype.to_real() == torch.float64 else _SINGLE
+
+
+def has_small_residual(residual: Tensor, x: Tensor, lam: Tensor) -> Tensor:
+    """The normal equations' residual over λ² bounds the error."""
+    scale = scale_of(x)
+    left, size = (torch.linalg.vector_norm(each / scale, dim=1) for each in (residual, x))
+    return left <= tolerance(x.dtype) * lam.square() * size
+
+
+def tails(z: Tensor) -> Tensor:
+    """For x = V z, the share of ‖x‖ that each step and those after it have added."""
+    squares = (z / scale_of(z)).abs().square().flip(1).cumsum(1).flip(1)
+    return (squares / nonzero(squares[:, :1])).sqrt()
+
+
+def has_settled(z: Tensor, steps: Tensor | int, dtype: torch.dtype) -> Tensor:
+    """Have the last steps added nothing to x = V z? This needs no λ > 0.
+
+    Slow convergence adds little in each step, so the fewer steps are looked at, the less they may
+    have added.
+    """
+    share = 1 - torch.arange(z.shape[1], device=z.device) / steps
+    is_late = (share > 0) & (share <= 0.5)
+    return (is_late & (tails(z) <= tolerance(dtype) * share.abs() ** 1.5)).any(1)

@@ -24,7 +24,7 @@ def is_minimizer(
     if steps.exact:
         is_exhausted = (factors.M[..., -1] == 0).all(1)
         is_full = steps.number >= min(A.domain.length, A.codomain.length)
-        is_done = is_done | has_settled(z, steps.number, x.dtype) | is_exhausted | is_full
+        is_done = is_done | has_settled(z, steps.number) | is_exhausted | is_full
     return is_done if steps.is_stacked else is_done & (lam > 0)
 
 

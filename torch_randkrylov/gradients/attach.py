@@ -42,8 +42,8 @@ def attach_gradient(
     b, x, lam, tape = problem.b, solution.x, solution.lam, solution.tape
     # At convergence all methods agree, but for one that λ gives an objective of its own.
     converged = solution.method if solution.method.has_own_objective and lam.any() else LSQR()
-    if check_convergence:
-        _warn_if_far(converged, solution, b)
+    # The backward pass works the residual out, unless it is known by then.
+    residual = _checked_residual(converged, solution, b) if check_convergence else x[:0]
     own_lam = lam if solution.stacked_lam is None else solution.stacked_lam
     is_unfinished = torch.from_numpy(solution.was_cut_short) & (tape is None)
     first = max_iter * torch.where(is_unfinished, 1, _BACKWARD_STEPS)
@@ -64,25 +64,27 @@ def attach_gradient(
         tape=tape,
         follows_data=solution.follows_data,
     )
-    return SolveGradient.apply((recipe, x, lam, solution.basis), b, given, *sources.inputs)
+    found = recipe, x, lam, residual, solution.basis
+    return SolveGradient.apply(found, b, given, *sources.inputs)
 
 
 @torch.no_grad()
-def _warn_if_far(method: Method, solution: Solution, b: Tensor) -> None:
-    """Early notice. The backward pass measures the error, of which one step gives a lower bound."""
+def _checked_residual(method: Method, solution: Solution, b: Tensor) -> Tensor:
+    """Warns early of an error that one more step would show. The backward pass measures it."""
     A, x, lam = solution.products, solution.x, solution.lam.to(b.real)
-    residual = method.residual(A, b, x, lam)
-    if (norms(residual) <= _FAR * lam.square() * norms(x)).all():
-        return
-    once = torch.ones_like(lam)
-    step, _ = conjugate_gradients(method.system(A, lam), residual, 0.0, once)
-    if (norms(step) > _FAR * norms(x)).any():
-        warn(
-            AccuracyWarning(
-                "the forward solve is too far from converged for the implicit gradient to hold; "
-                'raise max_iter or λ, lower tol, or use backward="unrolled" with precondition=False'
+    residual, far = method.residual(A, b, x, lam), _FAR * norms(x)
+    one_step = norms(residual) > lam.square() * far
+    if one_step.any():
+        step, _ = conjugate_gradients(method.system(A, lam), residual, 0.0, one_step)
+        if (norms(step) > far).any():
+            warn(
+                AccuracyWarning(
+                    "the forward solve is too far from converged for the implicit gradient to "
+                    'hold; raise max_iter or λ, lower tol, or use backward="unrolled" with '
+                    "precondition=False"
+                )
             )
-        )
+    return residual
 
 
 def with_gradient_of(value: Tensor, twin: Tensor) -> Tensor:

@@ -11,19 +11,15 @@ from torch import Tensor
 from ..core.spaces import scale_of
 from ..core.tensors import nonzero
 
-# Relative errors of the image. Double precision waits longer, as finite differences can tell.
-_SINGLE, _DOUBLE = 1e-3, 1e-4
-
-
-def tolerance(dtype: torch.dtype) -> float:
-    return _DOUBLE if dtype.to_real() == torch.float64 else _SINGLE
+# The image's relative error. Up to it, finite differences cannot tell the two gradients apart.
+_CONVERGED = 1e-4
 
 
 def has_small_residual(residual: Tensor, x: Tensor, lam: Tensor) -> Tensor:
     """The normal equations' residual over λ² bounds the error."""
     scale = scale_of(x)
     left, size = (torch.linalg.vector_norm(each / scale, dim=1) for each in (residual, x))
-    return left <= tolerance(x.dtype) * lam.square() * size
+    return left <= _CONVERGED * lam.square() * size
 
 
 def tails(z: Tensor) -> Tensor:
@@ -32,7 +28,7 @@ def tails(z: Tensor) -> Tensor:
     return (squares / nonzero(squares[:, :1])).sqrt()
 
 
-def has_settled(z: Tensor, steps: Tensor | int, dtype: torch.dtype) -> Tensor:
+def has_settled(z: Tensor, steps: Tensor | int) -> Tensor:
     """Have the last steps added nothing to x = V z? This needs no λ > 0.
 
     Slow convergence adds little in each step, so the fewer steps are looked at, the less they may
@@ -40,4 +36,4 @@ def has_settled(z: Tensor, steps: Tensor | int, dtype: torch.dtype) -> Tensor:
     """
     share = 1 - torch.arange(z.shape[1], device=z.device) / steps
     is_late = (share > 0) & (share <= 0.5)
-    return (is_late & (tails(z) <= tolerance(dtype) * share.abs() ** 1.5)).any(1)
+    return (is_late & (tails(z) <= _CONVERGED * share.abs() ** 1.5)).any(1)

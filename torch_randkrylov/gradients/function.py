@@ -74,13 +74,12 @@ class _Backward:
             self.A: Products = products_of(recipe.sources.twin, recipe.batch, x.dtype)
         recipe.fingerprint.require_same(self.A)
 
-    def run(self, grad: Tensor, chunks: tuple[Tensor, ...]) -> None:
-        recipe, tape, residual = self.recipe, self.recipe.tape, None
-        if not recipe.is_exact:
+    def run(self, grad: Tensor, residual: Tensor, chunks: tuple[Tensor, ...]) -> None:
+        recipe, tape = self.recipe, self.recipe.tape
+        if not (len(residual) or recipe.is_exact):
             residual = recipe.converged.residual(self.A, self.b, self.x, self.lam)
         is_implicit = torch.ones_like(self.lam, dtype=torch.bool)
         if tape is not None:
-            assert residual is not None
             is_implicit = self._has_converged(tape, residual)
             while not is_implicit.all():
                 is_unstable = self._unrolled(tape, chunks, grad, ~is_implicit)
@@ -98,7 +97,7 @@ class _Backward:
         is_done = tape.steps == 0
         if tape.tends_to_minimizer:
             steps = torch.from_numpy(tape.steps).clamp(min=1)[:, None]
-            is_done |= has_settled(tape.weights, steps, self.x.dtype).numpy()
+            is_done |= has_settled(tape.weights, steps).numpy()
         return self._mask(is_done) | has_small_residual(residual, self.x, self.lam)
 
     def _differentiate(
@@ -143,10 +142,10 @@ class _Backward:
             del misfit, point
             return [*self.totals.add(total.sum(), also=(x, t) if in_subspace else ()), t.detach()]
 
-    def _implicit(self, grad: Tensor, samples: Tensor, residual: Tensor | None) -> None:
+    def _implicit(self, grad: Tensor, samples: Tensor, residual: Tensor) -> None:
         recipe, method, x = self.recipe, self.recipe.converged, self.x
         limits = StepLimits(*(each.to(x.device) * samples for each in recipe.limits))
-        system, lam = method.system(self.A, self.lam), recipe.lam.to(self.lam)
+        system, lam = method.system(self.A.only_for(samples), self.lam), recipe.lam.to(self.lam)
         equations = NormalEquations(
             system, lam, recipe.is_stacked, recipe.tol, limits, recipe.shortcut
         )
@@ -164,7 +163,7 @@ class _Backward:
         # The gradients of the data and the prior do not depend on x. All others do.
         needs_x = any(leaf.requires_grad for leaf in self.totals.leaves[1:])
         terms, error = equations.solve(grad, x if needs_x else None), None
-        if residual is not None:
+        if not recipe.is_exact:
             size = torch.zeros_like(lam)
             if recipe.is_stacked or unregularized.any():
                 size = norms(method.right_side(self.A, self.b))
@@ -209,6 +208,10 @@ class _Backward:
         space = KrylovSpace(
             basis, tape.hessenberg, tape.start_norm, taken, is_arnoldi, tape.needs_projection
         )
+        A = self.A.only_for(samples)
+        if not tape.needs_projection:
+            backward_through_basis(space, A, self.b, seeds, self.totals)
+            return torch.zeros_like(samples)
         gain = norms(self.x) / nonzero(tape.start_norm.abs()).to(self.lam)
         unit = nonzero(norms(grad) * gain)[:, None]
         sizes: list[Tensor] = []
@@ -216,7 +219,7 @@ class _Backward:
         def watch(gradient: Tensor) -> None:
             sizes.append(torch.linalg.vector_norm(gradient / unit, dim=1))
 
-        backward_through_basis(space, self.A, self.b, seeds, self.totals, watch)
+        backward_through_basis(space, A, self.b, seeds, self.totals, watch)
         # In a stable recurrence, none exceeds the last by more than the factor ‖x‖.
         *later, last = sizes
         growth = torch.stack([0 * last, *later]).amax(0) / nonzero(norms(self.x) * (1 + last))
@@ -232,16 +235,16 @@ class SolveGradient(torch.autograd.Function):
     @staticmethod
     def forward(
         ctx: Any,
-        found: tuple[Recipe, Tensor, Tensor, list[Tensor]],
+        found: tuple[Recipe, Tensor, Tensor, Tensor, list[Tensor]],
         b: Tensor,
         given: Tensor,
         *sources: Tensor,
     ) -> tuple[Tensor, Tensor]:
         """``given`` is λ if that was given, or the residual norm that it was chosen to match."""
-        ctx.recipe, x, lam, chunks = found
-        ctx.chunk_count = len(chunks)
+        ctx.recipe, x, lam, residual, chunks = found
+        ctx.first_source = 5 + len(chunks)
         # The sources are saved only so that changing one before the backward pass is an error.
-        ctx.save_for_backward(x, lam, b, given, *chunks, *sources)
+        ctx.save_for_backward(x, lam, b, given, residual, *chunks, *sources)
         return x.clone(), lam.clone()
 
     @staticmethod
@@ -249,9 +252,9 @@ class SolveGradient(torch.autograd.Function):
         saved = ctx.saved_tensors
         with torch.no_grad(), full_precision(grad.device), ctx.recipe.sources.without_hooks():
             work = _Backward(ctx.recipe, saved, ctx.needs_input_grad[1:3], grad_lam)
-            work.run(grad.detach().resolve_conj(), saved[4 : 4 + ctx.chunk_count])
+            work.run(grad.detach().resolve_conj(), saved[4], saved[5 : ctx.first_source])
         for_b, for_lam, for_given, *for_sources = work.totals.values
         if for_lam is not None:
             for_given = (for_lam + work.grad_lam).to(work.given)
-        inputs = grad, grad_lam, *saved[2:4], *saved[4 + ctx.chunk_count :]
+        inputs = grad, grad_lam, *saved[2:4], *saved[ctx.first_source :]
         return None, *(final(each, inputs) for each in (for_b, for_given, *for_sources))

@@ -1,5 +1,6 @@
 """An operator's two products on a flat batch."""
 
+import functools
 import math
 from dataclasses import dataclass, replace
 
@@ -36,6 +37,14 @@ class Products:
     def normal(self, x: Tensor) -> Tensor:
         """AᴴA x, flat."""
         return self.adjoint(self.forward(x)).flatten(1)
+
+    def only_for(self, samples: Tensor) -> "Products":
+        """These products, where the rows outside a mask may come back as zeros."""
+        if not self.shared or samples.all():
+            return self
+        rows = samples.nonzero()[:, 0]
+        forward, adjoint = (functools.partial(f, rows=rows) for f in (self.forward, self.adjoint))
+        return replace(self, forward_map=forward, adjoint_map=adjoint, shared=False)
 
     def _apply(self, product: Map, vectors: Tensor, rows: Tensor | None) -> Tensor:
         if rows is None or not self.shared:

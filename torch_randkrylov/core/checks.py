@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .tensors import Shape, as_tensor, has_values
+from .warnings import OptionWarning, warn
 
 
 def as_count(value: Any, name: str, least: int = 1) -> int:
@@ -63,13 +64,70 @@ def leading_shape(tensor: Tensor, shape: Shape, name: str, expected: str) -> Sha
     return tuple(tensor.shape[: -len(shape)])
 
 
+def warn_of_ambiguity(message: str) -> None:
+    """For a call that is valid, but is likely to mean something else. It would break a graph."""
+    if not torch.compiler.is_compiling():
+        warn(UserWarning(message))
+
+
+def _broadcast(batch: Shape, other: Shape) -> Shape | None:
+    sizes = list(itertools.zip_longest(batch[::-1], other[::-1], fillvalue=1))[::-1]
+    if any(a != b and 1 not in (a, b) for a, b in sizes):
+        return None
+    return tuple(b if a == 1 else a for a, b in sizes)
+
+
 def common_batch(batch: Shape, other: Shape, name: str) -> Shape:
     if not other or other == batch:
         return batch
-    sizes = list(itertools.zip_longest(batch[::-1], other[::-1], fillvalue=1))[::-1]
-    if any(a != b and 1 not in (a, b) for a, b in sizes):
+    if (common := _broadcast(batch, other)) is None:
         raise ValueError(f"{name} has batch shape {batch}, which does not match the batch {other}")
-    return tuple(b if a == 1 else a for a, b in sizes)
+    short, long = (batch, other) if len(batch) < len(other) else (other, batch)
+    if long[: len(short)] == short and common != long:
+        warn_of_ambiguity(
+            f"{name} has batch shape {batch}, which the batch {other} broadcasts to {common}, "
+            f"pairing each sample with every other; to pair them one to one, give both {long}"
+        )
+    return common
+
+
+def one_per_sample(values: Tensor, batch: Shape, name: str) -> Tensor:
+    """Expanded to ``batch``. They belong to its last dimensions if they fit, else to its first."""
+    # A trailing (…, 1, 1) is how networks and deepinv shape one value per sample.
+    while values.ndim > len(batch) and values.shape[-1] == 1:
+        values = values[..., 0]
+    shape = tuple(values.shape)
+    leading = (*shape, *[1] * (len(batch) - len(shape)))
+    if _broadcast(shape, batch) != batch:
+        if _broadcast(leading, batch) != batch:
+            raise ValueError(
+                f"{name} has shape {shape}, which does not match the batch {batch}; it needs one "
+                "value, or one for each sample"
+            )
+        return values.reshape(leading).expand(batch)
+    is_ambiguous = leading != shape and shape == batch[: len(shape)] and math.prod(shape) > 1
+    if is_ambiguous and not torch.compiler.is_compiling():
+        complaint = (
+            f"has shape {shape} and so goes to the last dimension of the batch {batch}, such as "
+            f"the channels; shape it {leading} for the samples, or {leading[::-1]} to keep that"
+        )
+        warn(OptionWarning(name, complaint))
+    return values.expand(batch)
+
+
+def as_constant(value: Any, name: str) -> Any:
+    """For an argument that has no gradient: tensors become numbers, or lists of them."""
+    if isinstance(value, tuple):
+        return tuple(as_constant(each, name) for each in value)
+    if not isinstance(value, Tensor):
+        return value
+    warn_of_lost_gradient(value, name)
+    return value.tolist()
+
+
+def warn_of_lost_gradient(tensor: Tensor, name: str) -> None:
+    if tensor.requires_grad and torch.is_grad_enabled():
+        warn_of_ambiguity(f"{name} is taken as a constant, and will get no gradient; detach it")
 
 
 def require_samples(batch: Shape) -> None:

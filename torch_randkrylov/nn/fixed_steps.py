@@ -11,10 +11,16 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..core.checks import common_batch, leading_shape, require_same_device, require_samples
+from ..core.checks import (
+    common_batch,
+    leading_shape,
+    one_per_sample,
+    require_same_device,
+    require_samples,
+)
 from ..core.modes import full_precision
 from ..core.spaces import scale_of
-from ..core.tensors import Shape, as_tensor, cast_like, has_values, working_dtype
+from ..core.tensors import as_tensor, cast_like, has_values, working_dtype
 from ..fixed_steps.job import Steps
 from ..fixed_steps.solve import solve_rows
 from ..objective.penalties import quadratic
@@ -149,14 +155,6 @@ def _beside(b: Tensor, value: Any, name: str) -> Tensor:
     return tensor
 
 
-def _per_sample(lam: Tensor, batch: Shape) -> Tensor:
-    while lam.ndim > len(batch) and lam.shape[-1] == 1:
-        lam = lam[..., 0]
-    if common_batch(tuple(lam.shape), batch, "lam") != batch:
-        raise ValueError(f"lam has shape {tuple(lam.shape)}, but the batch has shape {batch}")
-    return lam.expand(batch)
-
-
 def _stacked(
     operator: LinearOperator, penalty: Any, lam: Tensor, b: Tensor, prior: Tensor | None
 ) -> tuple[LinearOperator, Tensor]:
@@ -190,7 +188,7 @@ def solve_in_fixed_steps(A: Any, b: Any, options: dict[str, Any], held: Any) -> 
         batch = common_batch(own, batch, "prior")
         prior = prior.expand(*batch, *in_shape).reshape(-1, math.prod(in_shape))
     require_samples(batch)
-    lam = _per_sample(_beside(b, options["lam"], "lam"), batch)
+    lam = one_per_sample(_beside(b, options["lam"], "lam"), batch, "lam")
     b = b.expand(*batch, *out_shape).reshape(-1, math.prod(out_shape))
     penalty = options.get("penalty")
     if isinstance(penalty, LinearOperator) or penalty in tuple(_PENALTIES):

@@ -11,6 +11,7 @@ from torch import Tensor
 from ..core.checks import (
     common_batch,
     leading_shape,
+    one_per_sample,
     require_finite,
     require_nonnegative,
     require_same_device,
@@ -42,16 +43,7 @@ class Layout:
     def per_sample(self, value: Any, name: str) -> Tensor:
         """A nonnegative number for each sample, flat, on the host and in float64."""
         require_nonnegative(value, name)
-        tensor = as_tensor(value, name).cpu().double()
-        # A trailing (…, 1, 1) is how networks and deepinv shape one value per sample.
-        while tensor.ndim > len(self.batch) and tensor.shape[-1] == 1:
-            tensor = tensor[..., 0]
-        if common_batch(tuple(tensor.shape), self.batch, name) != self.batch:
-            raise ValueError(
-                f"{name} has shape {tuple(tensor.shape)}, but needs one value or one for each "
-                f"sample of the batch {self.batch}"
-            )
-        return tensor.expand(self.batch).flatten()
+        return one_per_sample(as_tensor(value, name).cpu().double(), self.batch, name).flatten()
 
 
 @dataclass(frozen=True)

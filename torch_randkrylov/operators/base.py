@@ -9,14 +9,21 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor, nn
 
-from ..core.checks import as_shape, common_batch, leading_shape, require_finite, require_same_device
+from ..core.checks import (
+    as_shape,
+    common_batch,
+    leading_shape,
+    require_finite,
+    require_same_device,
+    warn_of_ambiguity,
+)
 from ..core.modes import full_precision, outside_checkpoints
 from ..core.modules import LoadsWholly, hold, tensors_of, with_tensors
 from ..core.spaces import Space
 from ..core.tensors import Map, Shape, as_tensor, cast_like, working_dtype
 
 # A longer first dimension of a 3-D image is taken for depth.
-_MOST_CHANNELS = 4
+MOST_CHANNELS = 4
 _DOUBLE = (torch.float64, torch.complex128)
 
 
@@ -84,11 +91,23 @@ class LinearOperator(LoadsWholly):
             raise TypeError("@ composes two operators; to apply one, call it: A(x)")
         return Composed(self, inner)
 
-    def __mul__(self, factor: complex | Tensor) -> "LinearOperator":
+    def __rmul__(self, factor: complex | Tensor) -> "LinearOperator":
         """``c * A`` multiplies the output by a number, or entry by entry by a tensor."""
         return Scaled(self, factor)
 
-    __rmul__ = __mul__
+    def __mul__(self, factor: complex | Tensor) -> "LinearOperator":
+        """The same as ``c * A``: it weighs the output, and never the image."""
+        scaled = Scaled(self, factor)
+        sizes = list(zip(scaled.factor.shape[::-1], self.in_shape[::-1], strict=False))
+        if all(k in (1, n) for k, n in sizes) and any(k > 1 for k, _ in sizes):
+            warn_of_ambiguity(
+                "A * w weighs the output, as w * A(x), and not the image; write w * A to say so. "
+                "For A(w * x), compose A @ W with an operator W that multiplies by w"
+            )
+        return scaled
+
+    # NumPy would otherwise make an array of operators, one for each of its entries.
+    __array_ufunc__ = None
 
     def extra_repr(self) -> str:
         return f"in_shape={self.in_shape}, out_shape={self.out_shape}"
@@ -132,7 +151,7 @@ class LinearOperator(LoadsWholly):
     def count_spatial_dims(self) -> int:
         """How many of the image's last dimensions are space; the others are channels."""
         dims = len(self.in_shape)
-        return dims - (dims > 3 or (dims == 3 and self.in_shape[0] <= _MOST_CHANNELS))
+        return dims - (dims > 3 or (dims == 3 and self.in_shape[0] <= MOST_CHANNELS))
 
     def require_device_of(self, tensor: Tensor, name: str) -> None:
         for part in self.modules():

@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..core.checks import as_shape, require_finite
+from ..core.checks import as_shape, require_finite, warn_of_ambiguity
 from ..core.modules import hold
 from ..core.registry import require_choice
 from ..core.tensors import Map, Shape, as_tensor, cast_like, has_values, working_dtype
-from .base import Convolution, PreparedOperator
+from .base import MOST_CHANNELS, Convolution, PreparedOperator
 from .boundaries import BOUNDARIES
 from .convolution import FourierConvolution
 from .separable import SeparableConvolution, separate
@@ -47,6 +47,12 @@ class Blur(PreparedOperator):
             raise ValueError(f"psf must have 2 or 3 dimensions, but has shape {tuple(psf.shape)}")
         require_finite(psf, "psf")
         kernel = (1, *psf.shape)[-len(image) :]
+        if len(image) == 3 and image[0] <= MOST_CHANNELS and kernel[0] > 1:
+            warn_of_ambiguity(
+                f"the psf {tuple(psf.shape)} is read as 3-D, so it mixes the {image[0]} channel(s) "
+                f"of the image {image}; for one psf per channel pass image_shape={image[1:]}, and "
+                "for one per sample shape it (B, 1, h, w)"
+            )
         blurred = image
         if boundary == "valid":
             blurred = tuple(n - k + 1 for n, k in zip(image, kernel, strict=True))

@@ -9,7 +9,7 @@ import scipy.special
 import torch
 from torch import Tensor
 
-from ..core.checks import as_count, as_shape, require_finite
+from ..core.checks import as_constant, as_count, as_shape, require_finite, warn_of_lost_gradient
 from ..core.tensors import Shape, as_tensor
 
 # A sine or cosine under this is a right angle that was rounded on its way from radians.
@@ -72,6 +72,7 @@ def look_like_radians(angles: Any) -> bool:
 def as_coordinates(value: Any, name: str) -> np.ndarray:
     tensor = as_tensor(value, name)
     require_finite(tensor, name)
+    warn_of_lost_gradient(tensor, name)
     if tensor.numel() == 0:
         raise ValueError(f"{name} is empty")
     return tensor.detach().cpu().double().numpy()
@@ -102,6 +103,7 @@ def seismic_rays(size: int, sources: int, receivers: int) -> Rays:
 
 def detector_positions(detectors: int, spacing: float, offset: float) -> np.ndarray:
     """In pixels from where the axis is seen."""
+    spacing, offset = as_constant(spacing, "spacing"), as_constant(offset, "offset")
     if not 0 < spacing < math.inf:
         raise ValueError(f"spacing must be positive and finite, not {spacing}")
     if not math.isfinite(offset):
@@ -131,6 +133,7 @@ def parallel_rays(
 ) -> Rays:
     across, along = _directions(angles_deg)
     positions = detector_positions(detectors, spacing, offset)[:, None]
+    axis = as_constant(axis, "axis")
     reach = as_count(size, "size") + math.hypot(*axis)
     middles = np.array(axis) + positions * across
     return rays_between(middles - reach * along, middles + reach * along)
@@ -145,6 +148,8 @@ def fan_rays(
     spacing: float = 1.0,
     offset: float = 0.0,
 ) -> Rays:
+    source_distance = as_constant(source_distance, "source_distance")
+    detector_distance = as_constant(detector_distance, "detector_distance")
     if not as_count(size, "size") / 2 < source_distance < math.inf:
         raise ValueError(
             f"source_distance must put the source outside the image: more than {size / 2} "

@@ -12,7 +12,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..core.checks import as_shape
+from ..core.checks import as_constant, as_shape
 from ..core.outline import outline_of, rebuilt
 from ..core.tensors import Map, Shape
 from .base import PreparedOperator
@@ -132,11 +132,12 @@ class Projector(Scanners, UnlistedTensorsOperator):
         """
         warn_of_radians(angles_deg)
         volume, panel = _sizes(size, "size", 3), _sizes(detectors, "detectors", 2)
+        spacing = as_constant(spacing, "spacing")
         if np.shape(spacing) not in ((), (2,)):
             raise ValueError(f"spacing must be one number or (rows, columns), not {spacing}")
         pitches = np.broadcast_to(spacing, 2).tolist()
         heights = -detector_positions(panel[0], pitches[0], row_offset)
-        distances = source_distance, detector_distance
+        distances = as_constant((source_distance, detector_distance), "a distance")
         fan = fan_rays(max(volume[1:]), angles_deg, panel[1], *distances, pitches[1], offset)
         # Within a slab a ray may pass through two voxels of a column, but no more.
         if (steepest := np.abs(heights).max() / sum(distances)) > math.sqrt(0.5):

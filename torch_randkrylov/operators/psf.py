@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.checks import as_count
+from ..core.checks import as_constant, as_count
 from ..core.tensors import as_tensor
 
 _SUBPIXELS = 8
@@ -40,7 +40,7 @@ def gaussian_psf(sigma: float | Tensor, *, size: int | None = None, ndim: int = 
 
 def defocus_psf(radius: float) -> Tensor:
     """A uniform disc of ``radius`` pixels; a rim pixel gets the part of it that is covered."""
-    radius = _positive(radius, "radius")
+    radius = _positive(as_constant(radius, "radius"), "radius")
     size = 2 * math.ceil(radius - 0.5) + 1
     fine = (torch.arange(size * _SUBPIXELS) + 0.5) / _SUBPIXELS - size / 2
     covered = torch.hypot(fine[:, None], fine) <= max(radius, 1 / _SUBPIXELS)
@@ -50,7 +50,8 @@ def defocus_psf(radius: float) -> Tensor:
 
 def motion_psf(length: float, angle_deg: float = 0.0) -> Tensor:
     """A straight streak ``length`` pixels long, ``angle_deg`` anticlockwise from horizontal."""
-    length = _positive(length, "length")
+    length = _positive(as_constant(length, "length"), "length")
+    angle_deg = as_constant(angle_deg, "angle_deg")
     if not math.isfinite(angle_deg):
         raise ValueError(f"angle_deg must be finite, not {angle_deg}")
     half = math.ceil((length - 1) / 2)

@@ -1,11 +1,13 @@
 """The tensors that a module holds."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
+
+from .tensors import Map
 
 ModuleT = TypeVar("ModuleT", bound=nn.Module)
 
@@ -26,6 +28,31 @@ class LoadsWholly(nn.Module):
                     tensor.copy_(value)
             super().load_state_dict(held, assign=True)
             raise
+
+
+def keeping_values(convert: Map, constants: Iterable[Tensor]) -> Map:
+    """For ``Module._apply``: ``to_empty`` must not empty tensors that no checkpoint fills again."""
+    protected = {id(tensor) for tensor in constants}
+
+    def apply(tensor: Tensor) -> Tensor:
+        result = convert(tensor)
+        if id(tensor) not in protected or result is tensor or result.is_meta:
+            return result
+        if tensor.is_meta:
+            raise RuntimeError(
+                "to_empty cannot restore a geometry or a sketch that was moved to the meta device, "
+                'since no checkpoint holds it; build the model under torch.device("meta") instead'
+            )
+        return result.copy_(tensor)
+
+    return apply
+
+
+def save_indices_as_copies(state: dict[str, Any], keys: Iterable[str]) -> None:
+    """A moving average blends every entry of a ``state_dict`` in place, which would round these."""
+    for key in keys:
+        if key in state and not (state[key].is_floating_point() or state[key].is_complex()):
+            state[key] = state[key].clone()
 
 
 def hold(module: nn.Module, name: str, tensor: Tensor) -> None:

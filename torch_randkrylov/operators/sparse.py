@@ -17,6 +17,8 @@ from .products import reshaping
 from .unlisted import UnlistedTensorsOperator
 
 _SPOT_CHECKS = 256
+# The relative rounding error of a long moving average.
+_BLENDED = 1e-3
 _SAVED = ("row_starts", "columns", "values", "matrix")
 _DERIVED = ("column_starts", "rows", "transposed_order")
 
@@ -73,7 +75,7 @@ class SparseOperator(UnlistedTensorsOperator):
     values are the parameter ``values``; ``with_values`` takes them from a network.
     """
 
-    _unlisted = _SAVED + _DERIVED
+    _unlisted, _saved = _SAVED + _DERIVED, _SAVED
     row_starts: Tensor
     columns: Tensor
     values: Tensor
@@ -148,10 +150,6 @@ class SparseOperator(UnlistedTensorsOperator):
         self._cache = None
         return super()._apply(*args, **kwargs)
 
-    def _save_to_state_dict(self, *args: Any, **kwargs: Any) -> None:
-        with self._as_buffers(_SAVED):
-            super()._save_to_state_dict(*args, **kwargs)
-
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
         # The parts make sense only together, so all are checked before the first is copied.
         own = {name: getattr(self, name) for name in _SAVED if hasattr(self, name)}
@@ -163,6 +161,9 @@ class SparseOperator(UnlistedTensorsOperator):
                 "another shape or number of nonzeros; build the operator with the same geometry"
             )
             return
+        for name in ("row_starts", "columns"):
+            if new[name].is_floating_point():
+                state[prefix + name] = new[name] = _unblended(new[name], own[name], prefix + name)
         _check_pattern(new["row_starts"], new["columns"], math.prod(self.in_shape))
         with self._as_buffers(_SAVED):
             super()._load_from_state_dict(state, prefix, *others)
@@ -220,6 +221,13 @@ class SparseOperator(UnlistedTensorsOperator):
             reshaping(lambda x: Product.apply(x, learned, pair, False), *shapes),
             reshaping(lambda y: Product.apply(y, learned, pair, True), *shapes[::-1]),
         )
+
+
+def _unblended(given: Tensor, own: Tensor, name: str) -> Tensor:
+    """An average of checkpoints has turned the indices into floats, which a copy would truncate."""
+    if not torch.allclose(given.cpu(), own.cpu().to(given.dtype), _BLENDED):
+        raise ValueError(f"{name} holds the sparse matrix's indices, but is not of whole numbers")
+    return own
 
 
 def _check_pattern(starts: Tensor, columns: Tensor, width: int) -> None:

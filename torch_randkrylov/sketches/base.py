@@ -1,13 +1,13 @@
 """The base class of the built-in sketches."""
 
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from ..core.checks import as_count, leading_shape, require_same_device
-from ..core.modules import LoadsWholly
-from ..core.tensors import as_tensor, working_dtype
+from ..core.modules import LoadsWholly, keeping_values, save_indices_as_copies
+from ..core.tensors import Map, as_tensor, working_dtype
 
 
 class Sketch(LoadsWholly):
@@ -36,6 +36,15 @@ class Sketch(LoadsWholly):
 
     def extra_repr(self) -> str:
         return f"n={self.n}, size={self.size}"
+
+    def _apply(self, fn: Map, *args: Any, **kwargs: Any) -> Self:
+        unsaved = [getattr(self, name) for name in self._non_persistent_buffers_set]
+        return super()._apply(keeping_values(fn, unsaved), *args, **kwargs)
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if not keep_vars:
+            save_indices_as_copies(destination, (prefix + name for name in self._buffers))
 
     def _sketch_real(self, v: Tensor) -> Tensor:
         raise NotImplementedError

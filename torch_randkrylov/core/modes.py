@@ -89,11 +89,19 @@ def is_traced() -> bool:
     return torch.compiler.is_compiling() or is_transformed()
 
 
+def is_intercepted() -> bool:
+    """Is a tracer recording operations, and so blind to what NumPy or Numba does?"""
+    return torch.jit.is_tracing() or torch._C._len_torch_dispatch_stack() > 0
+
+
+def is_free_to_read(tensor: Tensor) -> bool:
+    """Elsewhere than on the CPU that waits for the device, and a trace would keep the value."""
+    return not (is_traced() or is_intercepted()) and type(tensor) is Tensor and tensor.is_cpu
+
+
 def may_be_true(flags: Tensor) -> bool:
-    """False only if no flag is set and it costs nothing to look: on the CPU, with no tracer."""
-    if is_traced() or torch._C._len_torch_dispatch_stack() or type(flags) is not Tensor:
-        return True
-    return not flags.is_cpu or bool(flags.numpy().any())
+    """False only if no flag is set and it costs nothing to look."""
+    return not is_free_to_read(flags) or bool(flags.any())
 
 
 def outside_checkpoints() -> contextlib.AbstractContextManager[Any]:

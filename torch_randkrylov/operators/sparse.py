@@ -1,8 +1,9 @@
 """Sparse matrices as operators."""
 
 import copy
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from ..core.checks import as_shape, require_finite, require_flag
+from ..core.modes import is_free_to_read
 from ..core.tensors import Map, Shape, as_tensor, has_values
 from .csr import Product, csr, traced_product
 from .products import reshaping
@@ -83,7 +85,7 @@ class SparseOperator(UnlistedTensorsOperator):
     column_starts: Tensor
     rows: Tensor
     transposed_order: Tensor
-    _cache: tuple[Any, tuple[Tensor, Tensor]] | None
+    _cache: tuple[Any, Tensor, tuple[Tensor, Callable[[], Tensor]]] | None
     _defining = ("row_starts", "columns", *_DERIVED)
     _keeps_matrices = True
 
@@ -139,7 +141,7 @@ class SparseOperator(UnlistedTensorsOperator):
         return scipy.sparse.csr_array(tuple(p.cpu().numpy() for p in parts), shape, copy=True)
 
     def defining_state(self) -> dict[str, Any] | None:
-        # To see if kept matrices still hold takes a read-back.
+        # A module that is rebuilt from this lives for one call.
         state = super().defining_state()
         return state and state | {"values": self._stored_values(), "_keeps_matrices": False}
 
@@ -185,28 +187,29 @@ class SparseOperator(UnlistedTensorsOperator):
         is_csr = self.matrix.layout == torch.sparse_csr
         return (self.matrix if is_csr else self.matrix.to_sparse_coo().coalesce()).values()
 
-    def _matrices(self, values: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-        """The matrix and its adjoint, kept between calls while the values stay as they are."""
-        key = None
-        if self._keeps_matrices and not values.requires_grad:
+    def _matrices(self, values: Tensor, dtype: torch.dtype) -> tuple[Tensor, Callable[[], Tensor]]:
+        """The matrix, and its adjoint on demand. Both are kept where it is free to check them."""
+        is_kept = self._keeps_matrices and not values.requires_grad and is_free_to_read(values)
+        if is_kept:
             # Writes through .data leave the version alone, so a sample of values is compared too.
-            sample = values[:: len(values) // _SPOT_CHECKS + 1].tolist()
-            version = None if values.is_inference() else values._version
-            key = (values.data_ptr(), version, values.device, dtype, sample)
-            if self._cache is not None and self._cache[0] == key:
-                return self._cache[1]
-        cast = values.detach().to(dtype)
-        transposed = cast.index_select(0, self.transposed_order).conj().resolve_conj()
-        pair = (
-            csr(cast, self.row_starts, self.columns, math.prod(self.in_shape)),
-            csr(transposed, self.column_starts, self.rows, math.prod(self.out_shape)),
-        )
-        self._cache = None if key is None else (key, pair)
+            sample = values[:: len(values) // _SPOT_CHECKS + 1].clone()
+            key = values.data_ptr(), None if values.is_inference() else values._version, dtype
+            if self._cache and self._cache[0] == key and torch.equal(self._cache[1], sample):
+                return self._cache[2]
+        cast, order = values.detach().to(dtype), self.transposed_order
+        pattern = self.column_starts, self.rows, math.prod(self.out_shape)
+
+        @functools.cache
+        def adjoint() -> Tensor:
+            return csr(cast.index_select(0, order).conj().resolve_conj(), *pattern)
+
+        pair = csr(cast, self.row_starts, self.columns, math.prod(self.in_shape)), adjoint
+        self._cache = (key, sample, pair) if is_kept else None
         return pair
 
     def _prepare(self, dtype: torch.dtype) -> tuple[Map, Map]:
         values, shapes = self._stored_values(), (self.in_shape, self.out_shape)
-        if not has_values(values):
+        if not has_values(values) or torch.jit.is_tracing():
             cast = values.to(dtype)
             matrix = cast, self.row_starts, self.columns
             transposed = cast.index_select(0, self.transposed_order)
@@ -215,11 +218,17 @@ class SparseOperator(UnlistedTensorsOperator):
                 reshaping(lambda x: traced_product(x, matrix, adjoint), *shapes),
                 reshaping(lambda y: traced_product(y, adjoint, matrix), *shapes[::-1]),
             )
-        pair = self._matrices(values, dtype)
+        stored, transposed_on_demand = self._matrices(values, dtype)
         learned = values.to(dtype) if values.requires_grad else None
+
+        def apply(x: Tensor, adjoint: bool) -> Tensor:
+            is_recorded = torch.is_grad_enabled() and (x.requires_grad or learned is not None)
+            pair = stored, transposed_on_demand() if adjoint or is_recorded else None
+            return Product.apply(x, learned, pair, adjoint)
+
         return (
-            reshaping(lambda x: Product.apply(x, learned, pair, False), *shapes),
-            reshaping(lambda y: Product.apply(y, learned, pair, True), *shapes[::-1]),
+            reshaping(functools.partial(apply, adjoint=False), *shapes),
+            reshaping(functools.partial(apply, adjoint=True), *shapes[::-1]),
         )
 
 

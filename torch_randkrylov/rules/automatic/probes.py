@@ -2,6 +2,7 @@
 
 import weakref
 from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
 import torch.nn.functional as F
@@ -18,32 +19,38 @@ from .quadrature import Measure, measures_of
 # that with a kept probe. Below this many unknowns the time saved is not worth that.
 _SHARING_FROM = 128**2
 _KEPT_PROBES, _KEPT_STEPS, _KEPT_BLOCKS = 4, 128, 64
-_FINGERPRINT = 64
+# So many sums tell an operator; they may differ by the second many epsilons.
+_FINGERPRINT, _ROUNDING = 64, 32
 
 # After blocks that ended at these steps: the projected matrix, and where the process has ended.
 Record = dict[tuple[int, ...], tuple[Tensor, np.ndarray]]
 
 
-_kept = weakref.WeakKeyDictionary[nn.Module, dict[Hashable, Record]]()
+class _Kept(NamedTuple):
+    settings: Hashable
+    # Sums of Aᴴ of random signs, which tell of any change in the operator, the weights or the seed.
+    sums: Tensor
+    record: Record
+
+
+_kept = weakref.WeakKeyDictionary[nn.Module, list[_Kept]]()
 forget_probes = _kept.clear
 
 
-def _record_of(operator: nn.Module, fingerprint: Hashable) -> Record:
+def _record_of(operator: nn.Module, process: KrylovProcess) -> Record:
+    v = process.V.last.flatten()
+    settings = process.settings.policy, process.U.space.shape, len(v), v.dtype, v.device
+    sums = F.pad(v, (0, -len(v) % _FINGERPRINT)).view(-1, _FINGERPRINT).sum(0).cpu()
+    sums = sums.to(process.V.coefficients) * process.V.coefficients[0, 0, 0]
+    # Not bit for bit, since a GPU adds in another order each time.
+    rounding = _ROUNDING * process.eps * sums.norm()
     # The wrappers for weights are new in each solve, but what they wrap lives on.
     *_, innermost = operator.modules()
-    records = _kept.setdefault(innermost, {})
-    record = records[fingerprint] = records.pop(fingerprint, {})
-    for old in list(records)[:-_KEPT_PROBES]:
-        records.pop(old, None)
-    return record
-
-
-def _fingerprint(process: KrylovProcess) -> Hashable:
-    """Aᴴ of random signs tells of any change in the operator, the weights or the seed."""
-    v, settings = process.V.last.flatten(), process.settings
-    sums = F.pad(v, (0, -len(v) % _FINGERPRINT)).view(-1, _FINGERPRINT).sum(0)
-    sums = sums * process.V.coefficients[0, 0, 0]
-    return settings.policy, process.U.space.shape, len(v), v.dtype, v.device, *sums.tolist()
+    earlier = _kept.get(innermost, [])
+    alike = (e for e in earlier if e.settings == settings and (e.sums - sums).norm() <= rounding)
+    found = next(alike, _Kept(settings, sums, {}))
+    _kept[innermost] = [*(each for each in earlier if each is not found), found][-_KEPT_PROBES:]
+    return found.record
 
 
 class NoiseProbe:
@@ -111,7 +118,7 @@ class NoiseProbe:
             # Arnoldi's first step does not see the operator, and ranks might not agree on a find.
             if self.rows == 1 and not (recurrence.has_one_basis or solve.V.space.is_sharded):
                 self.process.advance(0)
-                self.record = _record_of(self.operator, _fingerprint(self.process))
+                self.record = _record_of(self.operator, self.process)
         return self.process
 
     def _catch_up(self, process: KrylovProcess) -> None:

@@ -180,9 +180,11 @@ class TensorBoardLogger:
     def _write_image(self, tag: str, x: Tensor, batch_dims: int, step: int) -> None:
         if (picture := _picture(x, batch_dims)) is None:
             return
-        low, high = self.value_range or (min(0.0, float(picture.min())), float(picture.max()))
+        # An overflow in one image must not set the range of all later ones.
+        finite = picture.nan_to_num(0, 0, 0)
+        low, high = self.value_range or (min(0.0, float(finite.min())), float(finite.max()))
         if self.value_range is None and low < high:
             # Early iterates are smooth, so later ones need room above them.
             self.value_range = low, high = low, high + 0.25 * (high - low)
-        scaled = ((picture - low) / ((high - low) or 1)).clamp(0, 1)
+        scaled = ((picture - low) / ((high - low) or 1)).nan_to_num(0).clamp(0, 1)
         self.writer.add_image(tag, torch.cat(list(scaled), dim=2), step)

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import threading
 from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
@@ -13,8 +14,8 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 READS_BACK = (
-    "this solve decides on the host how to go on, which torch.export, torch.func and a single "
-    "compiled graph cannot follow; use Reconstruction(..., fixed_steps=True)"
+    "this solve decides on the host how to go on, which torch.export, torch.func, torch.jit.trace "
+    "and a single compiled graph cannot follow; use Reconstruction(..., fixed_steps=True)"
 )
 
 
@@ -55,26 +56,53 @@ def full_precision(device: torch.device) -> contextlib.AbstractContextManager[An
     Both of torch's interfaces to its settings stay readable inside, and are left as they were.
     """
     if torch.compiler.is_compiling():
-        # A graph cannot hold those settings.
-        is_cast = torch.is_autocast_enabled(device.type)
+        # A graph cannot hold those settings. An exported one may run under autocast later.
+        is_cast = torch.is_autocast_enabled(device.type) or torch.compiler.is_exporting()
         return torch.autocast(device.type, enabled=False) if is_cast else contextlib.nullcontext()
     return _full_precision(device)
+
+
+class _ProcessSettings:
+    """They belong to all threads, so the last solve to end is the one to put them back."""
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._undo = threading.Lock(), 0, contextlib.ExitStack()
+
+    def acquire(self, device: torch.device) -> None:
+        with self._lock:
+            self._users += 1
+            if any(_get(*key) not in ("ieee", "none") for key in _LOWERABLE):
+                for key in _LOWERABLE:
+                    self._undo.callback(_set, *key, _own_setting(*key))
+                self._undo.callback(torch.set_float32_matmul_precision, _old_switch())
+                torch.set_float32_matmul_precision("highest")
+                _set("mkldnn", "conv", "ieee")
+            is_lowered = device.type == "cuda" and _get("cuda", "conv") == "tf32"
+            if is_lowered and torch._C._get_cudnn_enabled():
+                # cuDNN's default precision cannot be put back once it is changed, but cuDNN can.
+                self._undo.callback(torch._C._set_cudnn_enabled, True)
+                torch._C._set_cudnn_enabled(False)
+
+    def release(self) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._undo.close()
+
+
+_settings = _ProcessSettings()
+
+
+def is_autocast(device: torch.device) -> bool:
+    return torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
 
 
 @contextlib.contextmanager
 def _full_precision(device: torch.device) -> Iterator[None]:
     with contextlib.ExitStack() as undo:
-        if any(_get(*key) not in ("ieee", "none") for key in _LOWERABLE):
-            for key in _LOWERABLE:
-                undo.callback(_set, *key, _own_setting(*key))
-            undo.callback(torch.set_float32_matmul_precision, _old_switch())
-            torch.set_float32_matmul_precision("highest")
-            _set("mkldnn", "conv", "ieee")
-        if device.type == "cuda" and _get("cuda", "conv") == "tf32":
-            # cuDNN's default precision cannot be put back once it is changed, but cuDNN can.
-            undo.callback(torch._C._set_cudnn_enabled, torch._C._get_cudnn_enabled())
-            torch._C._set_cudnn_enabled(False)
-        if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
+        undo.callback(_settings.release)
+        _settings.acquire(device)
+        if is_autocast(device):
             undo.enter_context(torch.autocast(device.type, enabled=False))
         yield
 
@@ -122,7 +150,7 @@ def never_compiled(function: Callable[P, R]) -> Callable[P, R]:
         if torch.compiler.is_compiling():
             torch._dynamo.graph_break(msg=READS_BACK)
             return torch.compiler.disable(function)(*args, **kwargs)
-        if torch._C._are_functorch_transforms_active():
+        if torch._C._are_functorch_transforms_active() or torch.jit.is_tracing():
             raise NotImplementedError(READS_BACK)
         return function(*args, **kwargs)
 

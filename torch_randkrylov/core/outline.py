@@ -14,9 +14,12 @@ Outline = tuple[str, str, tuple[tuple[str, str, Any], ...]]
 
 def outline_of(module: Any, tensors: list[Tensor]) -> Outline | None:
     """Its tensors are appended to the list. None if any part of it is a user's."""
-    package, _, home = type(module).__module__.partition(".")
-    if package != _PACKAGE or (state := module.defining_state()) is None:
-        return None
+    is_ours = type(module).__module__.partition(".")[0] == _PACKAGE
+    state = module.defining_state() if is_ours else None
+    return None if state is None else outline_of_state(type(module), state, tensors)
+
+
+def outline_of_state(kind: type, state: dict[str, Any], tensors: list[Tensor]) -> Outline | None:
     entries: list[tuple[str, str, Any]] = []
     for name, value in state.items():
         if isinstance(value, Tensor):
@@ -31,7 +34,7 @@ def outline_of(module: Any, tensors: list[Tensor]) -> Outline | None:
             entries.append((name, "modules" if is_list else "module", parts))
         else:
             entries.append((name, "value", value))
-    return home, type(module).__name__, tuple(entries)
+    return kind.__module__.partition(".")[2], kind.__name__, tuple(entries)
 
 
 def rebuilt(outline: Outline, tensors: Iterator[Tensor]) -> Any:

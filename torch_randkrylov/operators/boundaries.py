@@ -4,8 +4,10 @@ from collections.abc import Sequence
 from types import EllipsisType
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
+from ..core.modes import is_transformed
 from ..core.tensors import Shape
 
 BOUNDARIES = ("zero", "circular", "replicate", "reflect", "symmetric", "valid")
@@ -25,6 +27,12 @@ def source_of(position: Tensor, size: int, boundary: str) -> Tensor:
 def window(starts: Sequence[int], sizes: Sequence[int]) -> tuple[EllipsisType | slice, ...]:
     """The index of a box in the last dimensions."""
     return (..., *(slice(a, a + n) for a, n in zip(starts, sizes, strict=True)))
+
+
+def placed(x: Tensor, starts: Sequence[int], shape: Shape) -> Tensor:
+    """On a grid of zeros."""
+    sides = list(zip(starts, x.shape[-len(shape) :], shape, strict=True))
+    return F.pad(x, [width for a, n, whole in sides[::-1] for width in (a, whole - a - n)])
 
 
 class Canvas:
@@ -57,6 +65,8 @@ class Canvas:
     def extend(self, x: Tensor) -> Tensor:
         if self.shape == self.image:
             return x
+        if is_transformed():
+            return self._extended_anew(x)
         grid = x.new_empty(*x.shape[: -len(self.image)], *self.shape)
         for dim in range(-len(self.image), 0):
             end = self.before[dim] + self.image[dim]
@@ -67,10 +77,19 @@ class Canvas:
             grid.narrow(dim, start, len(sources)).copy_(grid.index_select(dim, sources))
         return grid
 
+    def _extended_anew(self, x: Tensor) -> Tensor:
+        """``torch.func.linearize`` takes a tensor that is filled in place for a constant."""
+        grid = placed(x, self.before, self.shape)
+        for dim, start, sources in self.margins:
+            margin = grid.index_select(dim, sources)
+            grid = grid.slice_scatter(margin, grid.ndim + dim, start, start + len(sources))
+        return grid
+
     def fold(self, grid: Tensor) -> Tensor:
         """The adjoint of ``extend``. It overwrites ``grid``."""
+        add = Tensor.index_add if is_transformed() else Tensor.index_add_
         for dim, start, sources in reversed(self.margins):
-            grid.index_add_(dim, sources, grid.narrow(dim, start, len(sources)).clone())
+            grid = add(grid, dim, sources, grid.narrow(dim, start, len(sources)).clone())
         return grid[self.inside]
 
 

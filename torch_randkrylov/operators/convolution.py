@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ..core.modes import is_traced
 from ..core.tensors import Shape
-from .boundaries import Canvas, window
+from .boundaries import Canvas, placed
 
 _SMALL_PRIMES = 2 * 3 * 5 * 7 * 11
 
@@ -31,7 +31,7 @@ class FourierConvolution:
     def __init__(self, psf: Tensor, image: Shape, boundary: str, complex_data: bool) -> None:
         self.dims = tuple(range(-len(image), 0))
         self.complex_data = complex_data
-        kernel = tuple(psf.shape[-len(image) :])
+        kernel = tuple(int(size) for size in psf.shape[-len(image) :])
         pairs = list(zip(image, kernel, strict=True))
         none = (0,) * len(image)
         before, after = margins(kernel)
@@ -48,9 +48,8 @@ class FourierConvolution:
             self.shape = tuple(_fast_length(a + n + b) for a, n, b in reach)
         self.source = Canvas(image, before, after, self.shape, boundary, psf.device)
         self.target = Canvas(output, output_start, none, self.shape, "zero", psf.device)
-        placed = psf.new_zeros(*psf.shape[: -len(image)], *self.shape)
-        placed[window(none, kernel)] = psf
-        self.spectrum = self._transform(placed.roll([-c for c in centre], self.dims))
+        centred = placed(psf, none, self.shape).roll([-c for c in centre], self.dims)
+        self.spectrum = self._transform(centred)
         self.conjugate = self.spectrum.conj().resolve_conj()
 
     def forward(self, x: Tensor) -> Tensor:

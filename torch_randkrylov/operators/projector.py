@@ -13,7 +13,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..core.checks import as_constant, as_shape
-from ..core.outline import outline_of, rebuilt
+from ..core.modes import is_intercepted
+from ..core.outline import outline_of_state, rebuilt
 from ..core.tensors import Map, Shape
 from .base import PreparedOperator
 from .geometry import Rays, as_grid, detector_positions, fan_rays, rays_between
@@ -158,6 +159,19 @@ class Projector(Scanners, UnlistedTensorsOperator):
         part.out_shape = (len(part.walks), *self.out_shape[1:])
         return part
 
+    def _as_one_node(self, rows: Tensor, adjoint: bool) -> Tensor:
+        # Of the geometry alone: a subclass or a hook has no part in this product.
+        kind = ConeProjector if isinstance(self, ConeProjector) else Projector
+        tables: list[Tensor] = []
+        state = {name: getattr(self, name) for name in ("in_shape", "out_shape", *kind._unlisted)}
+        length = math.prod(self.in_shape if adjoint else self.out_shape)
+        outline = str(outline_of_state(kind, state, tables))
+        return _project(rows, tables, outline, adjoint, length)
+
+    def _product(self, rows: Tensor, adjoint: bool) -> Tensor:
+        is_hidden = rows.is_cpu and is_intercepted()
+        return (self._as_one_node if is_hidden else self._real_product)(rows, adjoint)
+
     def _real_product(self, rows: Tensor, adjoint: bool) -> Tensor:
         kernels, grid, found = _kernels_for(rows), self.in_shape, []
         for group in rows.split(kernels.LANES[-1]):
@@ -181,11 +195,9 @@ class Projector(Scanners, UnlistedTensorsOperator):
                 shape, rows = (*x.shape[: -len(source)], *target), x.reshape(-1, math.prod(source))
                 if rows.shape[0] == 0:
                     return x.new_zeros(shape)
-                if torch.compiler.is_compiling() or rows.is_meta:
-                    tables: list[Tensor] = []
-                    outline = str(outline_of(self, tables))
-                    return _project(rows, tables, outline, adjoint, math.prod(target)).view(shape)
-                return _Product.apply(rows, self._real_product, adjoint).view(shape)
+                if torch.compiler.is_compiling() or rows.is_meta or torch.jit.is_tracing():
+                    return self._as_one_node(rows, adjoint).view(shape)
+                return _Product.apply(rows, self._product, adjoint).view(shape)
 
             return apply
 

@@ -5,8 +5,11 @@ Plain threads are safe under fork and under concurrent calls at once, which of N
 threading layers only the optional TBB is.
 """
 
+import collections
+import contextlib
 import functools
-from concurrent.futures import ThreadPoolExecutor
+import threading
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -33,6 +36,37 @@ def _in_tiles(angles: int, detectors: int) -> np.ndarray:
     return (rows[:, None] * detectors + columns).argsort(None, kind="stable")
 
 
+def _in_threads(work: Callable[[Any], None], jobs: list[Any], threads: int) -> None:
+    """The caller works too. An executor would refuse all work once the main thread has ended."""
+    waiting, errors = collections.deque(jobs), []
+
+    def drain() -> None:
+        while True:
+            try:
+                job = waiting.popleft()
+            except IndexError:
+                return
+            try:
+                work(job)
+            except BaseException as error:
+                errors.append(error)
+                waiting.clear()
+
+    helpers = []
+    try:
+        with contextlib.suppress(RuntimeError):
+            for _ in range(threads - 1):
+                (helper := threading.Thread(target=drain)).start()
+                helpers.append(helper)
+        drain()
+    finally:
+        waiting.clear()
+        for helper in helpers:
+            helper.join()
+    if errors:
+        raise errors[0]
+
+
 def _run(
     kernel: Any, band: int, walks: Tensor, planes: Tensor, data: Tensor, adjoint: bool, extra: Any
 ) -> None:
@@ -51,14 +85,12 @@ def _run(
         for low, high in slabs:
             kernel(table, target.numpy(), values, rays, low, high, adjoint, extra)
 
-    with ThreadPoolExecutor(threads) as pool:
-        spread = map if threads == 1 else pool.map
-        if not adjoint:
-            list(spread(work, [(planes, rays, bands) for rays in groups]))
-            return
-        for start in range(0, count, copies):
-            pairs = zip(targets, groups[start:], strict=False)
-            list(spread(work, [(*pair, [each]) for pair in pairs for each in bands]))
+    if not adjoint:
+        _in_threads(work, [(planes, rays, bands) for rays in groups], threads)
+        return
+    for start in range(0, count, copies):
+        pairs = zip(targets, groups[start:], strict=False)
+        _in_threads(work, [(*pair, [each]) for pair in pairs for each in bands], threads)
     for other in targets[1:]:
         planes += other
 

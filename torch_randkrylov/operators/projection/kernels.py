@@ -3,12 +3,14 @@
 A projection and its adjoint read the same pieces, so they match to rounding.
 """
 
+import contextlib
 import math
 from collections.abc import Callable
 from typing import Any
 
 import numba
 import numpy as np
+from numba.core.caching import FunctionCache
 
 from .lanes import gather, scatter
 from .walks import (
@@ -40,12 +42,20 @@ _LEVEL = 1e-18
 _VECTOR = 16
 
 
+class _OptionalCache(FunctionCache):
+    """The cache only saves time, so a full disk is no error."""
+
+    def save_overload(self, *args: Any) -> None:
+        with contextlib.suppress(OSError):
+            super().save_overload(*args)
+
+
 def _kernel(function: Callable[..., None]) -> Any:
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:
-        # No folder can be written to, so each process compiles anew.
-        return numba.njit(**_OPTIONS)(function)
+    kernel: Any = numba.njit(**_OPTIONS)(function)
+    # If no folder can be written to, each process compiles anew.
+    with contextlib.suppress(RuntimeError):
+        kernel._cache = _OptionalCache(function)
+    return kernel
 
 
 @_helper

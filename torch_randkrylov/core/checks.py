@@ -47,6 +47,12 @@ def require_finite(tensor: Tensor, name: str) -> None:
         raise ValueError(f"{name} has {bad} non-finite value(s) (NaN or infinity)")
 
 
+def require_finite_constant(tensor: Tensor, name: str) -> None:
+    """A network's output may overflow now and then, and a layer deals with that."""
+    if tensor.grad_fn is None:
+        require_finite(tensor, name)
+
+
 def require_same_device(tensor: Tensor, name: str, device: torch.device, owner: str) -> None:
     if tensor.device != device:
         raise ValueError(

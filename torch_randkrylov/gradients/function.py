@@ -224,7 +224,8 @@ class _Backward:
         *later, last = sizes
         growth = torch.stack([0 * last, *later]).amax(0) / nonzero(norms(self.x) * (1 + last))
         of_operator, of_others = _TOLERATED_GROWTH[self.lam.dtype]
-        return samples & ~(growth <= (of_operator if self.recipe.sources.leaves else of_others))
+        is_stable = growth <= (of_operator if self.recipe.sources.leaves else of_others)
+        return samples & ~is_stable & unit[:, 0].isfinite()
 
 
 def _sum(terms: list[Tensor]) -> Tensor:

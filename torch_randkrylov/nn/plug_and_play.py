@@ -3,10 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from ..core.checks import as_count
 from ..core.modules import LoadsWholly
+from .gradient_check import GradientCheck
+from .half_precision import in_precision_of
 from .reconstruction import Reconstruction, needs_damping
 
 
@@ -54,5 +57,23 @@ class PlugAndPlay(LoadsWholly):
         operator = first.operator if operator is None else operator
         x = first(b, prior, operator=operator)
         for step in others:
-            x = step(b, self.denoiser(x), operator=operator)
+            x = step(b, self._denoised(x), operator=operator)
         return x
+
+    def check_gradient(
+        self, b: Tensor, prior: Any = None, *, operator: Any = None
+    ) -> GradientCheck:
+        """``Reconstruction.check_gradient`` of each solve, on the inputs that it gets."""
+        operator = self.steps[0].operator if operator is None else operator
+        errors: dict[str, float] = {}
+        problems: list[str] = []
+        for number, step in enumerate(self.steps):
+            check = step.check_gradient(b, prior, operator=operator)
+            errors |= {f"steps.{number}.{name}": error for name, error in check.errors.items()}
+            problems += check.problems
+            with torch.no_grad():
+                prior = self._denoised(step(b, prior, operator=operator))
+        return GradientCheck(errors, tuple(dict.fromkeys(problems)))
+
+    def _denoised(self, x: Tensor) -> Tensor:
+        return self.denoiser(in_precision_of(self.denoiser, x))

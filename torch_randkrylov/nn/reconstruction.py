@@ -21,6 +21,7 @@ from ..solver.result import Result
 from ..solver.solve import solve
 from .fixed_steps import sketches_for, solve_in_fixed_steps, steps_of
 from .gradient_check import GradientCheck, compare_gradients
+from .half_precision import image_after_overflow
 
 _OPTIONS = list(inspect.signature(solve).parameters)[2:]
 
@@ -116,7 +117,13 @@ class Reconstruction(LoadsWholly):
     ) -> Tensor:
         """The reconstruction; ``lam``, ``operator`` and any option replace the layer's own."""
         if not self.fixed_steps:
-            return self.solve(b, prior, lam=lam, operator=operator, **options).x
+            try:
+                return self.solve(b, prior, lam=lam, operator=operator, **options).x
+            except (ValueError, FloatingPointError):
+                operator, own = self._arguments(prior, lam, operator)
+                if (x := image_after_overflow(operator, b, own | options)) is None:
+                    raise
+                return x
         operator, own = self._arguments(prior, lam, operator)
         if options:
             _check_names(options)

@@ -13,7 +13,7 @@ from ..core.checks import (
     as_shape,
     common_batch,
     leading_shape,
-    require_finite,
+    require_finite_constant,
     require_same_device,
     warn_of_ambiguity,
 )
@@ -271,7 +271,7 @@ class Scaled(Combination):
         super().__init__([operator], operator.in_shape, operator.out_shape)
         factor = as_tensor(factor, "factor")
         if reads_back:
-            require_finite(factor, "factor")
+            require_finite_constant(factor, "factor")
         trailing = tuple(factor.shape[-len(self.out_shape) :])
         if any(k not in (1, n) for k, n in zip(trailing[::-1], self.out_shape[::-1], strict=False)):
             raise ValueError(f"shape {trailing} does not broadcast to the output {self.out_shape}")

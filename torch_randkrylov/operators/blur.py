@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..core.checks import as_shape, require_finite, warn_of_ambiguity
+from ..core.checks import as_shape, require_finite_constant, warn_of_ambiguity
 from ..core.modules import hold
 from ..core.registry import require_choice
 from ..core.tensors import Map, Shape, as_tensor, cast_like, has_values, working_dtype
@@ -45,7 +45,7 @@ class Blur(PreparedOperator):
             raise ValueError(f"image_shape must be (H, W), (C, H, W) or (D, H, W), not {image}")
         if psf.ndim < 2 or psf.numel() == 0:
             raise ValueError(f"psf must have 2 or 3 dimensions, but has shape {tuple(psf.shape)}")
-        require_finite(psf, "psf")
+        require_finite_constant(psf, "psf")
         kernel = (1, *psf.shape)[-len(image) :]
         if len(image) == 3 and image[0] <= MOST_CHANNELS and kernel[0] > 1:
             warn_of_ambiguity(

@@ -11,7 +11,7 @@ import scipy.sparse
 import torch
 from torch import Tensor, nn
 
-from ..core.checks import as_shape, require_finite, require_flag
+from ..core.checks import as_shape, require_finite, require_finite_constant, require_flag
 from ..core.modes import is_free_to_read
 from ..core.tensors import Map, Shape, as_tensor, has_values
 from .csr import Product, csr, traced_product
@@ -127,7 +127,7 @@ class SparseOperator(UnlistedTensorsOperator):
                 f"{len(self.columns)} entries"
             )
         self.require_device_of(values, "values")
-        require_finite(values, "values")
+        require_finite_constant(values, "values")
         twin = copy.copy(self)
         twin._parameters = {}
         vars(twin).pop("matrix", None)

@@ -24,7 +24,7 @@ from ..core.tensors import as_tensor, cast_like, has_values, working_dtype
 from ..fixed_steps.job import Steps
 from ..fixed_steps.solve import solve_rows
 from ..objective.penalties import quadratic
-from ..operators.adapters import operator_for_data
+from ..operators.adapters import operator_for_data, with_joined_data
 from ..operators.algebra import Stacked
 from ..operators.base import LinearOperator, Scaled
 from ..operators.checking.verdict import vouch_for
@@ -170,6 +170,7 @@ def _stacked(
 
 def solve_in_fixed_steps(A: Any, b: Any, options: dict[str, Any], held: Any) -> Tensor:
     """``held`` are sketches that were drawn ahead, if any."""
+    A, b = (A, b) if isinstance(b, Tensor) else with_joined_data(A, b)
     b = as_tensor(b, "b")
     operator = A if isinstance(A, LinearOperator) else operator_for_data(A, b)
     steps, out_shape, in_shape = steps_of(options, operator), operator.out_shape, operator.in_shape

@@ -1,5 +1,6 @@
 """Matrices and other libraries' operators as ``LinearOperator``."""
 
+import math
 import sys
 from collections.abc import Sequence
 from typing import Any
@@ -113,6 +114,41 @@ class PhysicsOperator(LinearOperator):
         return image.reshape(*batch, *self.in_shape)
 
 
+class StackedPhysicsOperator(PhysicsOperator):
+    """Physics whose data is a list of tensors, with those flattened and joined as by ``stack``."""
+
+    def __init__(self, physics: Any, in_shape: Sequence[int], data: Any) -> None:
+        self.shapes = [tuple(part.shape[1:]) for part in data]
+        super().__init__(physics, in_shape, [sum(map(math.prod, self.shapes))])
+
+    def forward(self, x: Tensor) -> Tensor:
+        batch = leading_shape(x, self.in_shape, "x", "the operator's in_shape")
+        return _joined(self.physics.A(x.reshape(-1, *self.in_shape))).reshape(*batch, -1)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        batch = leading_shape(y, self.out_shape, "y", "the operator's out_shape")
+        parts = y.reshape(-1, *self.out_shape).split(list(map(math.prod, self.shapes)), 1)
+        data = [part.unflatten(1, shape) for part, shape in zip(parts, self.shapes, strict=True)]
+        image = self.physics.A_adjoint(sys.modules["deepinv"].utils.TensorList(data))
+        return image.reshape(*batch, *self.in_shape)
+
+
+def _is_tensor_list(thing: Any) -> bool:
+    deepinv = sys.modules.get("deepinv")
+    return deepinv is not None and isinstance(thing, deepinv.utils.TensorList)
+
+
+def _joined(data: Any) -> Tensor:
+    return torch.cat([part.flatten(1) for part in data], 1)
+
+
+def with_joined_data(thing: Any, b: Any) -> tuple[Any, Any]:
+    """The data of deepinv's stacked physics as one tensor, with an operator to match."""
+    if not _is_tensor_list(b):
+        return thing, b
+    return physics_operator(thing, data=b) if is_physics(thing) else thing, _joined(b)
+
+
 def is_physics(thing: Any) -> bool:
     # Whoever holds a physics object has imported deepinv, so it need not be imported here.
     deepinv = sys.modules.get("deepinv")
@@ -121,19 +157,23 @@ def is_physics(thing: Any) -> bool:
 
 @torch.no_grad()
 def physics_operator(
-    physics: Any, in_shape: Sequence[int] | None = None, data: Tensor | None = None
+    physics: Any, in_shape: Sequence[int] | None = None, data: Any = None
 ) -> PhysicsOperator:
     """Physics need not know their shapes: one product, on ``data`` or on zeros, finds them."""
     if not isinstance(physics, sys.modules["deepinv"].physics.LinearPhysics):
         raise TypeError(f"{type(physics).__name__} is not linear; only LinearPhysics can be solved")
-    if data is not None:
-        return PhysicsOperator(physics, physics.A_adjoint(data).shape[1:], data.shape[1:])
-    in_shape = in_shape or _declared_shape(physics)
-    held = [t for t in (*physics.parameters(), *physics.buffers()) if t.ndim]
-    like = next((t for t in held if t.is_floating_point()), torch.empty(0))
-    # Physics with one filter or mask per sample accept only a batch of that size.
-    count = max((len(t) for t in held if t.ndim == len(in_shape) + 1), default=1)
-    return PhysicsOperator(physics, in_shape, physics.A(like.new_zeros(count, *in_shape)).shape[1:])
+    if data is None:
+        in_shape = in_shape or _declared_shape(physics)
+        held = [t for t in (*physics.parameters(), *physics.buffers()) if t.ndim]
+        like = next((t for t in held if t.is_floating_point()), torch.empty(0))
+        # Physics with one filter or mask per sample accept only a batch of that size.
+        count = max((len(t) for t in held if t.ndim == len(in_shape) + 1), default=1)
+        data = physics.A(like.new_zeros(count, *in_shape))
+    else:
+        in_shape = physics.A_adjoint(data).shape[1:]
+    if _is_tensor_list(data):
+        return StackedPhysicsOperator(physics, in_shape, data)
+    return PhysicsOperator(physics, in_shape, data.shape[1:])
 
 
 def _declared_shape(physics: Any) -> Sequence[int]:

@@ -13,6 +13,7 @@ from ..methods import method_named
 from ..objective.objective import Objective
 from ..objective.poisson import counted
 from ..objective.problem import Problem, prepare_problem, without_masks
+from ..operators.adapters import with_joined_data
 from ..rules.discrepancy import Discrepancy
 from .factorization import Factorization
 from .options import Options, as_penalty, as_rule
@@ -103,6 +104,7 @@ def solve(
     tensor([1., 2.])
     """
     options, rule = Options.among(locals()), as_rule(lam)
+    A, b = with_joined_data(A, b)
     b, weights = without_masks(b, weights)
     with full_precision(b.device):
         has_adjoint = method_named(method).needs_adjoint

@@ -30,6 +30,9 @@ def chosen_device(name: str) -> torch.device:
     if name == "cpu" or not torch.cuda.is_available():
         return torch.device("cpu")
     own, count = int(os.environ.get("LOCAL_RANK", 0)), torch.cuda.device_count()
+    if own == 0 and count == 1 and "CUDA_VISIBLE_DEVICES" in os.environ:
+        # As under torchrun --virtual-local-rank, where each rank sees its own GPU alone.
+        return torch.device("cuda", 0)
     if (ranks := max(own + 1, int(os.environ.get("LOCAL_WORLD_SIZE", 1)))) > count:
         raise ValueError(
             f"{ranks} ranks run on this machine, but it has {count} GPU(s), and ranks cannot share "

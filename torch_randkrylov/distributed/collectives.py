@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -10,13 +11,13 @@ import torch.distributed as dist
 import torch.nn.functional as F
 from torch import Tensor
 
-_MESSAGE_BYTES = 1024
 # How Gloo and NCCL tell of a peer that is gone or late. Gloo has no error class for it.
 _LOST_RANK = re.compile(
     r"connection (closed|reset|refused)|socket (unexpectedly )?closed|broken pipe|timed out|"
     r"timeout|remote process exited|communicator was aborted",
     re.I,
 )
+_for_cpu = weakref.WeakKeyDictionary[Any, Any]()
 
 
 class RankError(RuntimeError):
@@ -28,12 +29,14 @@ def rank_and_size(group: Any = None) -> tuple[int, int]:
         raise RuntimeError(
             "torch.distributed is not initialized; start with torchrun and call init_process_group"
         )
-    return dist.get_rank(group), dist.get_world_size(group)
+    if (rank := dist.get_rank(group)) < 0:
+        raise ValueError("this rank is not in the process group; call this on its members alone")
+    return rank, dist.get_world_size(group)
 
 
-def _run(collective: Callable[..., Any], *args: Any, group: Any) -> None:
+def _run(collective: Callable[..., Any], *args: Any, **options: Any) -> None:
     try:
-        collective(*args, group=group)
+        collective(*args, **options)
     except RuntimeError as error:
         if not (isinstance(error, dist.DistNetworkError) or _LOST_RANK.search(str(error))):
             raise
@@ -66,17 +69,38 @@ def gathered(part: Tensor, lengths: Sequence[int], group: Any) -> Tensor:
 
 
 def collected(thing: Any, group: Any) -> list[Any]:
-    """Every rank's object on rank 0, and an empty list on the others."""
+    """Every rank's object on the group's first rank, and an empty list on the others."""
     rank, size = rank_and_size(group)
     things = [None] * size if rank == 0 else None
-    _run(dist.gather_object, thing, things, 0, group=group)
+    _run(dist.gather_object, thing, things, group=group, group_dst=0)
     return things or []
+
+
+def _device_types(group: Any) -> list[str]:
+    # get_backend says "undefined" after a bare init_process_group(); this lists what it set up.
+    return [pair.partition(":")[0] for pair in dist.get_backend_config(group).split(",")]
+
+
+def group_for(group: Any, device: torch.device) -> Any:
+    """``group``, or the same ranks under Gloo if it cannot carry data on the CPU.
+
+    A bare ``init_process_group()`` on a machine with GPUs sets up NCCL alone.
+    """
+    size = rank_and_size(group)[1]
+    if device.type != "cpu" or "cpu" in _device_types(group):
+        return group
+    if (group := group or dist.group.WORLD) not in _for_cpu:
+        _for_cpu[group] = dist.new_group(
+            dist.get_process_group_ranks(group),
+            backend="gloo",
+            use_local_synchronization=size < dist.get_world_size(),
+        )
+    return _for_cpu[group]
 
 
 def message_device(group: Any, data_device: torch.device | None) -> torch.device:
     """Where small control messages must lie: on the host if the group can, else with the data."""
-    # get_backend says "undefined" after a bare init_process_group(); this lists what it set up.
-    kinds = [pair.partition(":")[0] for pair in dist.get_backend_config(group).split(",")]
+    kinds = _device_types(group)
     if "cpu" in kinds:
         return torch.device("cpu")
     if data_device is not None and data_device.type in kinds:
@@ -85,12 +109,14 @@ def message_device(group: Any, data_device: torch.device | None) -> torch.device
 
 
 def exchanged(text: str, group: Any = None, device: torch.device | None = None) -> list[str]:
-    """Every rank's short text. ``device`` is that of this rank's data."""
-    size = rank_and_size(group)[1]
-    encoded = text.encode(errors="replace")[:_MESSAGE_BYTES].ljust(_MESSAGE_BYTES, b"\0")
-    message = torch.tensor(list(encoded), dtype=torch.uint8, device=message_device(group, device))
-    rows = gathered(message, [_MESSAGE_BYTES] * size, group).view(size, -1).tolist()
-    return [bytes(row).rstrip(b"\0").decode(errors="ignore") for row in rows]
+    """Every rank's text. ``device`` is that of this rank's data."""
+    size, device = rank_and_size(group)[1], message_device(group, device)
+    own = list(text.encode(errors="replace"))
+    lengths = gathered(torch.tensor([len(own)], device=device), [1] * size, group).tolist()
+    if not any(lengths):
+        return [""] * size
+    joined = gathered(torch.tensor(own, dtype=torch.uint8, device=device), lengths, group).cpu()
+    return [bytes(part.tolist()).decode() for part in joined.split(lengths)]
 
 
 @contextlib.contextmanager

@@ -1,8 +1,6 @@
 """``solve`` on an operator whose rows are spread over the ranks."""
 
 import dataclasses
-import json
-import math
 from typing import Any
 
 import torch
@@ -14,30 +12,12 @@ from ..engines.observer import Progress, asks_to_stop
 from ..methods import method_named
 from ..objective.problem import prepare_problem, without_masks
 from ..operators.adapters import operator_for_data
-from ..operators.base import LinearOperator
 from ..solver.options import Options, as_rule
 from ..solver.result import Result
 from ..solver.solve import solve as solve_whole
-from .collectives import all_or_none, exchanged, message_device, reduced
+from .agreement import agree
+from .collectives import all_or_none, group_for, message_device, reduced
 from .sharding import ShardedOperator
-
-
-def _agree(
-    rows: LinearOperator, b: Tensor, options: dict[str, Any], has_callback: bool, group: Any
-) -> tuple[list[int], bool]:
-    """Check that all ranks pose one problem; return their lengths, and if any has a callback."""
-    plain = {k: v for k, v in sorted(options.items()) if isinstance(v, str | int | float)}
-    common = (
-        f"image {rows.in_shape}, batch {tuple(b.shape[: -len(rows.out_shape)])}, {b.dtype}, {plain}"
-    )
-    own = json.dumps([math.prod(rows.out_shape), has_callback, common[:800]])
-    lengths, callbacks, problems = zip(
-        *map(json.loads, exchanged(own, group, b.device)), strict=True
-    )
-    for rank, problem in enumerate(problems):
-        if problem != problems[0]:
-            raise ValueError(f"rank 0 solves for {problems[0]}, but rank {rank} for {problem}")
-    return list(lengths), any(callbacks)
 
 
 def solve(A: Any, b: Any, *, group: Any = None, callback: Any = None, **options: Any) -> Result:
@@ -48,7 +28,9 @@ def solve(A: Any, b: Any, *, group: Any = None, callback: Any = None, **options:
     alike on all ranks: ``prior``, ``x0`` and ``x_true`` are whole images, a noise norm is that of
     all the data, and ``weights`` belong to this rank's data. Any rank may pass a ``callback``.
     """
-    with all_or_none(group, b.device if isinstance(b, Tensor) else None):
+    device = b.device if isinstance(b, Tensor) else torch.device("cpu")
+    group = group_for(group, device)
+    with all_or_none(group, device):
         b, options["weights"] = without_masks(b, options.get("weights"))
         rows, checked = operator_for_data(A, b), Options.among(options)
         has_adjoint = method_named(checked.method).needs_adjoint
@@ -68,7 +50,10 @@ def solve(A: Any, b: Any, *, group: Any = None, callback: Any = None, **options:
                 "a sharded solve has no gradient; use torch.no_grad(), or train with "
                 "Reconstruction under DistributedDataParallel"
             )
-    lengths, any_callback = _agree(rows, b, options, callback is not None, group)
+    lengths, any_callback, any_weights = agree(rows, b, options, callback is not None, group)
+    if any_weights and options["weights"] is None:
+        # Weights bring collectives of their own, in which every rank has to take part.
+        options["weights"] = 1.0
     sharded = ShardedOperator(rows, lengths, group)
 
     def own_slice(image: Any, name: str) -> Any:

@@ -45,7 +45,7 @@ class PlugAndPlay(LoadsWholly):
         options.setdefault("damped", needs_damping(method))
         self.denoiser = denoiser
         # Only the first step holds the operator, so that a checkpoint stores it once.
-        self.steps = nn.ModuleList(
+        self.steps: Any = nn.ModuleList(
             Reconstruction(None if i else A, method, value, **options)
             for i, value in enumerate(lams)
         )

@@ -24,6 +24,7 @@ from .gradient_check import GradientCheck, compare_gradients
 from .half_precision import image_after_overflow
 
 _OPTIONS = list(inspect.signature(solve).parameters)[2:]
+_OF_THE_SKETCHES = "max_iter", "sketch", "sketch_size", "seed"
 
 
 def _check_names(options: dict[str, Any]) -> None:
@@ -116,19 +117,23 @@ class Reconstruction(LoadsWholly):
         self, b: Tensor, prior: Any = None, *, lam: Any = None, operator: Any = None, **options: Any
     ) -> Tensor:
         """The reconstruction; ``lam``, ``operator`` and any option replace the layer's own."""
-        if not self.fixed_steps:
-            try:
-                return self.solve(b, prior, lam=lam, operator=operator, **options).x
-            except (ValueError, FloatingPointError):
-                operator, own = self._arguments(prior, lam, operator)
-                if (x := image_after_overflow(operator, b, own | options)) is None:
-                    raise
-                return x
         operator, own = self._arguments(prior, lam, operator)
         if options:
             _check_names(options)
-        is_redrawn = any(name in options for name in ("max_iter", "sketch", "sketch_size", "seed"))
-        return solve_in_fixed_steps(operator, b, own | options, () if is_redrawn else self.sketches)
+        if self.fixed_steps:
+            is_redrawn = any(name in options for name in _OF_THE_SKETCHES)
+            x = solve_in_fixed_steps(
+                operator, b, own | options, () if is_redrawn else self.sketches
+            )
+        else:
+            try:
+                x = self.solve(b, prior, lam=own["lam"], operator=operator, **options).x
+            except (ValueError, FloatingPointError):
+                if (overflow := image_after_overflow(operator, b, own | options)) is None:
+                    raise
+                x = overflow
+        # A view that is changed in place would lose the hook that FSDP puts on it.
+        return x.clone()
 
     def solve(
         self, b: Tensor, prior: Any = None, *, lam: Any = None, operator: Any = None, **options: Any

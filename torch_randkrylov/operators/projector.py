@@ -138,7 +138,9 @@ class Projector(Scanners, UnlistedTensorsOperator):
             raise ValueError(f"spacing must be one number or (rows, columns), not {spacing}")
         pitches = np.broadcast_to(spacing, 2).tolist()
         heights = -detector_positions(panel[0], pitches[0], row_offset)
-        distances = as_constant((source_distance, detector_distance), "a distance")
+        distances: tuple[float, float] = as_constant(
+            (source_distance, detector_distance), "distance"
+        )
         fan = fan_rays(max(volume[1:]), angles_deg, panel[1], *distances, pitches[1], offset)
         # Within a slab a ray may pass through two voxels of a column, but no more.
         if (steepest := np.abs(heights).max() / sum(distances)) > math.sqrt(0.5):

@@ -132,7 +132,8 @@ class KrylovProcess:
         return torch.stack([inspection.distortion(side, steps) for side in self.sides]).amax(0)
 
     def sketched_steps(self) -> np.ndarray:
-        counts = np.cumsum([0, *(way.is_sketched for way in self._ways_taken[1:])])
+        are_sketched = (way.is_sketched or self._defers(way) for way in self._ways_taken[1:])
+        counts = np.cumsum([0, *are_sketched])
         return counts[self.stops.steps_at(len(counts) - 1)]
 
     def stages(self) -> tuple[Stage, ...]:
@@ -140,6 +141,10 @@ class KrylovProcess:
         kept = collections.Counter(way.name for way in self._ways_taken[1 : last + 1])
         found = (Stage(name, kept[name], repeated) for name, repeated in self._repeated.items())
         return tuple(stage for stage in found if stage.steps or stage.repeated)
+
+    def _defers(self, way: type[Orthogonalizer]) -> bool:
+        """Are this stage's vectors sketched after each block, in place of one by one?"""
+        return self.settings.policy.is_sketched and way.may_sketch and not way.is_sketched
 
     def _step_with(self, other: "KrylovProcess", rows: Tensor | None) -> None:
         """``other`` has one row, which joins this batch as its last."""
@@ -166,6 +171,8 @@ class KrylovProcess:
 
     def _check_block(self, start: int) -> None:
         sides, running, count = self.sides, self.stops.running, self.V.count
+        for side in sides if self._defers(type(self.way)) else ():
+            side.sketches.catch_up()
         self._read_back(sides)
         found = inspection.vectors_before_breakdown(
             sides, start, self.eps, self.way.is_orthogonal_to_rounding

@@ -15,7 +15,8 @@ _NEGATIVE = 1e-3
 
 
 def policy_of(options: Options) -> str:
-    return "sketched" if is_randomized(options.method) else options.orthogonalize
+    is_implied = is_randomized(options.method) and not options.is_set("orthogonalize")
+    return "sketched" if is_implied else options.orthogonalize
 
 
 def in_sketched_metric(options: Options) -> bool:
@@ -30,7 +31,7 @@ def damps_by_stacking(options: Options) -> bool:
 def refuse_conflicts(options: Options) -> None:
     """Those that show before there is any data."""
     policy = POLICIES[options.orthogonalize]
-    if options.is_set("orthogonalize") and policy_of(options) != options.orthogonalize:
+    if is_randomized(options.method) and not POLICIES[policy_of(options)].is_sketched:
         raise ValueError(
             f"method={options.method!r} is sketched at every step, so it cannot take "
             f"orthogonalize={options.orthogonalize!r}; use method={options.method[1:]!r}"

@@ -71,7 +71,8 @@ def solve(
         tol: stop when x changes by less than this, relatively, over a block of steps. None
             suits the rule and the dtype; 0 runs ``max_iter`` steps.
         prior: an image, one per sample, or a number.
-        orthogonalize: ``"adaptive"``, ``"sketched"``, ``"full"`` or ``"none"``.
+        orthogonalize: ``"adaptive"``, ``"sketched"``, ``"full"`` or ``"none"``; or ``"rgs"``, which
+            is ``"sketched"`` with the paper's pass over the basis in every step.
         exact: False takes the norms through the sketches, as the paper does.
         damped: regularize first, then project. It needs a fixed λ.
         sketch: ``"auto"``, ``"srht"``, ``"hadamard"``, ``"gaussian"``, ``"sparse"``, a module,

@@ -12,7 +12,8 @@ POLICIES: "Registry[type[Orthogonalizer]]" = Registry(
     __name__,
     {
         "adaptive": "adaptive.Watched",
-        "sketched": "sketched.SketchedPass",
+        "sketched": "deferred.Deferred",
+        "rgs": "sketched.SketchedPass",
         "full": "full.FullPass",
         "none": "short.ShortRecurrence",
     },

@@ -42,6 +42,7 @@ def policies(A: rk.LinearOperator, b: Tensor, lam: float) -> dict[str, Work]:
         '`"full"`': ours(A, b, lam, orthogonalize="full"),
         '`"rlsqr"`': ours(A, b, lam, method="rlsqr"),
         '`"rlsqr"`, `exact=False`': ours(A, b, lam, method="rlsqr", exact=False),
+        '`"rgs"`': ours(A, b, lam, orthogonalize="rgs"),
     }
 
 

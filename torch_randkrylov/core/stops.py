@@ -18,6 +18,7 @@ class StopReason(enum.Enum):
     MAX_ITER = "max_iter"
     CALLBACK = "callback"
     SKETCH_FAILED = "sketch_failed"
+    STALLED = "stalled"
 
     @property
     def advice(self) -> str:
@@ -35,6 +36,10 @@ _ADVICE = {
     StopReason.MAX_ITER: "the step limit came first; raise max_iter to go further",
     StopReason.CALLBACK: "the callback asked to stop",
     StopReason.SKETCH_FAILED: "the sketch cannot resolve more steps; raise sketch_size",
+    StopReason.STALLED: (
+        "GMRES has stalled far from the minimizer, since the operator is far from symmetric; use "
+        'method="lsqr" or "rlsqr"'
+    ),
 }
 
 
@@ -51,7 +56,8 @@ class Stops:
     @property
     def is_settled(self) -> np.ndarray:
         """Would further steps leave the image as it is?"""
-        return (self.reasons == StopReason.CONVERGED) | (self.reasons == StopReason.EXACT)
+        settled = StopReason.CONVERGED, StopReason.EXACT, StopReason.STALLED
+        return np.array([reason in settled for reason in self.reasons])
 
     def stop(self, samples: np.ndarray, step: int | np.ndarray, reason: StopReason) -> None:
         self.ends[samples], self.reasons[samples] = step, reason

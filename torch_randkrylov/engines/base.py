@@ -107,6 +107,10 @@ class Engine(ABC):
         """Of the samples that have met the tolerance, those that may stop."""
         return samples
 
+    def stalled(self, samples: np.ndarray) -> np.ndarray:
+        """Of those that may stop, the ones that have not come near the minimizer."""
+        return samples[:0]
+
     def doubt(self) -> str | None:
         """Why the image may be less accurate than it looks, for reasons of this engine's own."""
         return None

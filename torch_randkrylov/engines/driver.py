@@ -56,7 +56,10 @@ def drive(engine: Engine, limits: Limits, observer: Observer) -> Outcome:
             change, suited_tolerance, error_bound = engine.movement(samples)
             last_change[samples] = change
             has_converged = np.minimum(change, error_bound) <= (limits.tol or suited_tolerance)
-            stops.stop(engine.confirms(samples[has_converged]), checkpoint, StopReason.CONVERGED)
+            settled = engine.confirms(samples[has_converged])
+            stalled = engine.stalled(settled)
+            stops.stop(settled, checkpoint, StopReason.CONVERGED)
+            stops.stop(stalled, checkpoint, StopReason.STALLED)
         if not stops.running.any():
             break
     stops.stop(np.flatnonzero(stops.running), engine.steps, StopReason.MAX_ITER)

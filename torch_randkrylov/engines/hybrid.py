@@ -24,6 +24,7 @@ from .memory import streaming_window
 from .restart import DIRECTIONS, directions_to_keep
 from .solution import Solution, Tape
 from .stacked import DataResiduals, Stacking
+from .stalling import has_stalled, may_stall, skewness
 
 # A sketch that changes a new direction's length by this factor earns a warning.
 _WORST_STRETCH = 2.0
@@ -104,7 +105,7 @@ class HybridEngine(Engine):
     def __init__(
         self, settings: HybridSettings, products: Products, b: Tensor, chooser: Chooser
     ) -> None:
-        self.settings, self.chooser = settings, chooser
+        self.settings, self.chooser, self._b = settings, chooser, b
         self.process = process = KrylovProcess(products, b, settings.process)
         self.stops, self.eps, self.last_step = (
             process.stops,
@@ -174,6 +175,18 @@ class HybridEngine(Engine):
             self._earlier_lam[samples] = lam.numpy()
         return Movement(change, np.maximum(suited, tight))
 
+    def stalled(self, samples: np.ndarray) -> np.ndarray:
+        if self.settings.method.needs_adjoint or not len(samples):
+            return samples[:0]
+        self.measure_true_residuals()
+        skew = skewness(self.process.factors(), self.steps)
+        if not may_stall(skew[samples]).any():
+            return samples[:0]
+        state = self.state(self.steps)
+        return samples[
+            has_stalled(self.process.products, self._b, state.x, state.lam, skew)[samples]
+        ]
+
     def close(self) -> HybridLog:
         self.chooser.close()
         self.measure_true_residuals()
@@ -185,6 +198,8 @@ class HybridEngine(Engine):
         return self.log
 
     def doubt(self) -> str | None:
+        if (self.stops.reasons == StopReason.STALLED).any():
+            return StopReason.STALLED.advice
         has_failed = (self.stops.reasons == StopReason.SKETCH_FAILED).any()
         if not has_failed and self.process.worst_stretch.max() <= _WORST_STRETCH:
             return None

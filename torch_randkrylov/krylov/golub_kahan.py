@@ -4,8 +4,8 @@ After k steps A Vₖ = Uₖ₊₁ M and AᴴUₖ₊₁ = Vₖ₊₁ T, with M up
 S = Θ⁽ᵐ⁾U and P = Θ⁽ⁿ⁾V are the sketches of the bases, and have orthonormal columns.
 
 The equations are those of ``SketchedPass``, which ``orthogonalize="rgs"`` selects. ``FullPass`` has
-Θ = I, and the short recurrence also knows that M and T are then bidiagonal. ``Deferred`` comes to the
-same factorization by the short recurrence.
+Θ = I, and the short recurrence also knows that M and T are then bidiagonal. ``Deferred`` comes to
+the same factorization by the short recurrence.
 """
 
 from torch import Tensor

@@ -5,11 +5,10 @@ Plain threads are safe under fork and under concurrent calls at once, which of N
 threading layers only the optional TBB is.
 """
 
-import collections
 import contextlib
 import functools
-import threading
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -37,34 +36,18 @@ def _in_tiles(angles: int, detectors: int) -> np.ndarray:
 
 
 def _in_threads(work: Callable[[Any], None], jobs: list[Any], threads: int) -> None:
-    """The caller works too. An executor would refuse all work once the main thread has ended."""
-    waiting, errors = collections.deque(jobs), []
-
-    def drain() -> None:
-        while True:
-            try:
-                job = waiting.popleft()
-            except IndexError:
-                return
-            try:
-                work(job)
-            except BaseException as error:
-                errors.append(error)
-                waiting.clear()
-
-    helpers = []
+    pool, started = ThreadPoolExecutor(threads), []
     try:
+        # An executor refuses work once the main thread has ended. The caller then does the rest.
         with contextlib.suppress(RuntimeError):
-            for _ in range(threads - 1):
-                (helper := threading.Thread(target=drain)).start()
-                helpers.append(helper)
-        drain()
+            for job in jobs if threads > 1 else ():
+                started.append(pool.submit(work, job))
+        for each in started:
+            each.result()
     finally:
-        waiting.clear()
-        for helper in helpers:
-            helper.join()
-    if errors:
-        raise errors[0]
+        pool.shutdown(cancel_futures=True)
+    for job in jobs[len(started) :]:
+        work(job)
 
 
 def _run(

@@ -12,6 +12,8 @@ from ..operators.products import Products
 
 # In epsilons of the longest product so far: a new direction this short is rounding error.
 _BREAKDOWN = 20
+# So is one of which this share may still lie in the basis.
+_OVERLAP = 1e-3
 
 
 class Factors(NamedTuple):
@@ -31,30 +33,38 @@ def combined(basis: Tensor, weights: Tensor) -> Tensor:
     return (weights.to(basis.dtype)[:, None] @ basis)[:, 0]
 
 
-def project_out(basis: Tensor, vector: Tensor) -> Tensor:
-    """In place."""
-    vector[:, None].baddbmm_(dots(basis, vector)[:, None], basis, alpha=-1)
-    return vector
-
-
 class _Lengths:
     def __init__(self, like: Tensor, is_recorded: bool) -> None:
-        self.rounding, self.is_recorded = _BREAKDOWN * torch.finfo(like.dtype).eps, is_recorded
+        self.eps, self.is_recorded = torch.finfo(like.dtype).eps, is_recorded
         self.longest = like.real.new_zeros(())
+        # An estimate of the basis's loss of orthogonality.
+        self.overlap = self.longest + self.eps
 
-    def of(self, vectors: Tensor, is_product: bool = True) -> tuple[Tensor, Tensor]:
-        """Each row's length and its reciprocal as columns, or zeros. NaN stays NaN."""
+    def of(
+        self, vectors: Tensor, is_product: bool = True, removed: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Each row's length and its reciprocal as columns, or zeros. NaN stays NaN.
+
+        ``removed`` are the weights that one pass of Gram-Schmidt took out. Where they exceed what
+        is left, the pass multiplies the loss of orthogonality, and the steps would soon overflow.
+        """
+        least = _BREAKDOWN * self.eps * self.longest
+        if removed is not None:
+            left_in = self.overlap * torch.linalg.vector_norm(removed.detach(), dim=1, keepdim=True)
+            least = least.add(left_in, alpha=1 / _OVERLAP)
         if self.is_recorded:
             # The root's derivatives must not see a zero.
             squares = inner(vectors, vectors)[:, None]
-            is_spent = squares <= (self.rounding * self.longest).square()
+            is_spent = squares <= least.square()
             length = torch.where(is_spent, 1, squares).sqrt()
         else:
             length = torch.linalg.vector_norm(vectors, dim=1, keepdim=True)
-            is_spent = length <= self.rounding * self.longest
+            is_spent = length <= least
         length, factor = (torch.where(is_spent, 0, each) for each in (length, length.reciprocal()))
         if is_product:
             self.longest = torch.maximum(self.longest, length.detach())
+        if removed is not None:
+            self.overlap = (left_in * factor.detach()).clamp(min=self.eps)
         return length, factor
 
 
@@ -68,6 +78,7 @@ def bidiagonalized(A: Products, b: Tensor, steps: int, needs_T: bool, is_recorde
     vectors: list[Tensor] = []
     V = b.new_empty(b.shape[0], 0 if is_recorded else steps + 1, A.domain.length)
     for j in range(steps + 1):
+        removed = None
         if j:
             u = torch.addcmul(A.forward(vectors[-1]).flatten(1), u, alphas[-1], value=-1)
             beta, factor = lengths.of(u)
@@ -78,10 +89,14 @@ def bidiagonalized(A: Products, b: Tensor, steps: int, needs_T: bool, is_recorde
         elif j:
             v = torch.addcmul(A.adjoint(u).flatten(1), vectors[-1], betas[-1], value=-1)
             earlier = torch.stack(vectors, 1) if is_recorded else V[:, :j]
-            v = v - combined(earlier, dots(earlier, v)) if is_recorded else project_out(earlier, v)
+            removed = dots(earlier, v)
+            if is_recorded:
+                v = v - combined(earlier, removed)
+            else:
+                v[:, None].baddbmm_(removed[:, None], earlier, alpha=-1)
         else:
             v = A.adjoint(u).flatten(1)
-        alpha, factor = lengths.of(v)
+        alpha, factor = lengths.of(v, removed=removed)
         alphas.append(alpha)
         vectors.append(v * factor if is_recorded else torch.mul(v, factor, out=V[:, j]))
     lower = torch.diag_embed(torch.cat(alphas, 1)) + torch.diag_embed(torch.cat(betas, 1), -1)

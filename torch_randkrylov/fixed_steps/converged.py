@@ -20,7 +20,8 @@ def is_minimizer(
     steps: Steps, A: Products, b: Tensor, lam: Tensor, factors: Factors, z: Tensor, x: Tensor
 ) -> Tensor:
     """The samples that get the implicit gradient. At λ = 0 its system may have no solution."""
-    is_done = has_small_residual(steps.converged.residual(A, b, x, lam), x, lam)
+    method = steps.converged
+    is_done = has_small_residual(method.residual(A, b, x, lam), x, lam, method.right_side(A, b))
     if steps.exact:
         is_exhausted = (factors.M[..., -1] == 0).all(1)
         is_full = steps.number >= min(A.domain.length, A.codomain.length)

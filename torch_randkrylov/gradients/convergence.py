@@ -13,13 +13,16 @@ from ..core.tensors import nonzero
 
 # The image's relative error. Up to it, finite differences cannot tell the two gradients apart.
 _CONVERGED = 1e-4
+# In epsilons of the right side: a residual that no step can lower.
+ROUNDING = 4
 
 
-def has_small_residual(residual: Tensor, x: Tensor, lam: Tensor) -> Tensor:
-    """The normal equations' residual over λ² bounds the error."""
+def has_small_residual(residual: Tensor, x: Tensor, lam: Tensor, right: Tensor) -> Tensor:
+    """The normal equations' residual over λ² bounds the error; ``right`` is their right side."""
     scale = scale_of(x)
-    left, size = (torch.linalg.vector_norm(each / scale, dim=1) for each in (residual, x))
-    return left <= _CONVERGED * lam.square() * size
+    left, size, whole = (torch.linalg.vector_norm(v / scale, dim=1) for v in (residual, x, right))
+    rounding = ROUNDING * torch.finfo(x.dtype).eps * whole
+    return left <= _CONVERGED * lam.square() * size + rounding
 
 
 def tails(z: Tensor) -> Tensor:

@@ -98,7 +98,10 @@ class _Backward:
         if tape.tends_to_minimizer:
             steps = torch.from_numpy(tape.steps).clamp(min=1)[:, None]
             is_done |= has_settled(tape.weights, steps).numpy()
-        return self._mask(is_done) | has_small_residual(residual, self.x, self.lam)
+        if is_done.all():
+            return self._mask(is_done)
+        right = self.recipe.converged.right_side(self.A, self.b)
+        return self._mask(is_done) | has_small_residual(residual, self.x, self.lam, right)
 
     def _differentiate(
         self,

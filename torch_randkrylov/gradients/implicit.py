@@ -16,6 +16,7 @@ from ..core.tensors import Map, inner, nonzero
 from ..core.warnings import AccuracyWarning, warn
 from ..krylov.conjugate import conjugate_gradients
 from ..preconditioners.base import Preconditioner
+from .convergence import ROUNDING
 
 # Relative errors: above the first a solution is corrected, and above the second it earns a warning.
 _CORRECTED_ABOVE, _WARNED_ABOVE = 2e-3, 1e-2
@@ -23,8 +24,6 @@ _CORRECTED_ABOVE, _WARNED_ABOVE = 2e-3, 1e-2
 _MARGIN, _CORRECTIONS = 0.1, 2
 # The residual over the right side that must do where λ² bounds no eigenvalue.
 _RESIDUAL = 1e-4
-# In epsilons of the right side: a residual that no step can lower.
-_ROUNDING = 4
 # An inner product that cancels further than this counts as zero.
 _LEAST_ALIGNMENT = 0.01
 
@@ -51,7 +50,7 @@ def norms(rows: Tensor) -> Tensor:
 def _tolerated_residual(y: Tensor, size: Tensor, lam: Tensor, error: Tensor | float) -> Tensor:
     """The norm at which ``y`` has that relative error at most; ``size`` is the right side's."""
     goal = torch.where(lam > 0, error * lam.square() * norms(y), _RESIDUAL * size)
-    return torch.maximum(goal, _ROUNDING * torch.finfo(y.dtype).eps * size)
+    return torch.maximum(goal, ROUNDING * torch.finfo(y.dtype).eps * size)
 
 
 def is_solved(residual: Tensor, y: Tensor, right: Tensor, lam: Tensor) -> Tensor:

@@ -65,7 +65,7 @@ class FourierConvolution:
 
     def _filter(self, modes: Tensor, spectrum: Tensor) -> Tensor:
         fits = modes.shape[-spectrum.ndim :] == spectrum.shape
-        fits = fits and not (torch.is_grad_enabled() or is_traced())
+        fits = fits and not (torch.is_grad_enabled() or is_traced() or torch.jit.is_tracing())
         modes = modes.mul_(spectrum) if fits else modes * spectrum
         if self.complex_data:
             return torch.fft.ifftn(modes, dim=self.dims)

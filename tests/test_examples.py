@@ -32,6 +32,18 @@ def test_training(task, tmp_path):
     assert list(tmp_path.glob(f"runs/{task}/events*"))
 
 
+def test_the_limited_view_network_resumes_and_is_scored(tmp_path):
+    scans = [
+        MEASURED / "htc" / name for name in ("htc2022_ta_sparse_example.mat", "ta_category7.mat")
+    ]
+    arguments = ["--out", tmp_path, *["--scans", *scans] * MEASURED.is_dir()]
+    first, second = (run("examples.train_limited_view", *arguments) for _ in range(2))
+    assert second == "resuming from step 20 of 20\n" + first
+    errors = [float(each) for each in re.findall(r": (0\.\d+)", first)]
+    assert len(errors) == 3 + 3 * MEASURED.is_dir() and errors[-1] < errors[-3]
+    assert list(tmp_path.glob("runs/limited-view/events*"))
+
+
 def test_learning_where_to_smooth(tmp_path):
     scores = re.findall(r": ([\d.]+) dB", run("examples.learn_tv_weights", "--out", tmp_path))
     assert len(scores) == 2 and min(map(float, scores)) > 20

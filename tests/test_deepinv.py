@@ -72,3 +72,11 @@ def test_reconstructor_chooses_lam():
     y = physics.A(x) + 0.02 * randn(1, *SHAPE).float()
     best = rk.solve(physics, y, lam=rk.Optimal(x)).x
     assert distance(KrylovReconstructor()(y, physics), x) < 1.1 * distance(best, x)
+
+
+def test_stacked_physics_are_one_operator():
+    physics = deepinv.physics.stack(noisy_blur(), deepinv.physics.Inpainting(SHAPE, 0.5))
+    x, z = (randn(2, *SHAPE, seed=seed).float() for seed in (0, 1))
+    y = physics.A(x)
+    found = KrylovFidelity(max_iter=99).prox(z, y, physics, gamma=4.0)
+    assert distance(4 * physics.A_adjoint(y - physics.A(found)), found - z) < 1e-3

@@ -104,3 +104,11 @@ def test_user_text_stays_text(tmp_path):
     stored = events(tmp_path).Tensors("solve/input/text_summary")[0].tensor_proto.string_val[0]
     html = markdown_to_safe_html(stored)
     assert "&lt;b&gt;a" in html and "**c**" in html and "<img" not in html and "<h1" not in html
+
+
+def test_an_infinite_pixel_sets_no_range(tmp_path):
+    x = photograph(size=32)
+    with rk.TensorBoardLogger(tmp_path) as logger:
+        logger.log_images({"overflow": torch.where(x == x.min(), torch.inf, x)[None]})
+        logger.log_images({"later": x[None]})
+    np.testing.assert_allclose(pixels(events(tmp_path).Images("later")[0]), x / x.max(), atol=0.01)

@@ -162,6 +162,16 @@ def test_fixed_steps_copy_nothing(name, options):
     agree(work, 1e-2)
 
 
+@pytest.mark.parametrize("name", ["SciPy", "rays", "projector", "combined"])
+def test_a_product_reads_nothing_back(name):
+    A = rk.as_operator(OPERATORS[name]()).float().to(DEVICE)
+    with Factories():
+        x = randn(2, *A.in_shape).float().to(DEVICE).requires_grad_()
+        TRANSFERS.clear()
+        A.adjoint(A(x)).sum().backward()
+    assert "read" not in TRANSFERS
+
+
 @pytest.mark.parametrize("lam", [0.05, rk.Discrepancy(0.4)])
 @pytest.mark.parametrize("precondition", [False, True])
 def test_total_variation_reads_back_once_per_block(precondition, lam):

@@ -56,3 +56,11 @@ def test_more_ranks_than_gpus_is_refused_on_every_rank(rank, monkeypatch):
         with pytest.raises(ValueError, match="3 ranks.*2 GPU.*--device cpu"):
             chosen_device(name)
     assert chosen_device("cpu").type == "cpu"
+
+
+def test_a_rank_that_sees_its_own_gpu_alone(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    for name, value in {"LOCAL_RANK": 0, "LOCAL_WORLD_SIZE": 4, "CUDA_VISIBLE_DEVICES": 2}.items():
+        monkeypatch.setenv(name, str(value))
+    assert chosen_device("auto") == torch.device("cuda", 0)

@@ -9,10 +9,13 @@ from unittest import mock
 import pytest
 import torch
 import torch.distributed as dist
+from torch.distributed.checkpoint.state_dict import get_model_state_dict, set_model_state_dict
+from torch.distributed.fsdp import fully_shard
 
 import torch_randkrylov as rk
 from tests.support import METHODS, POLICIES, distance, ill_posed, randn
 from torch_randkrylov.core.modules import tensors_of
+from torch_randkrylov.distributed.collectives import collected
 from torch_randkrylov.engines.driver import checkpoints
 from torch_randkrylov.operators.geometry import seismic_rays
 from torch_randkrylov.problems import add_noise, layered_earth
@@ -131,6 +134,62 @@ def training():
     assert distance(parallel.module.log_lam.grad, single.log_lam.grad) < 1e-10
 
 
+def sharded_weights():
+    """FSDP, and a checkpoint that is saved without the wrapper's prefix."""
+
+    def network():
+        torch.manual_seed(0)
+        A, lam = rk.RayTracing.seismic(6, 9, 14), torch.tensor([2.0])
+        return rk.PlugAndPlay(A, torch.nn.Linear(6, 6), 1, lam, learn_lam=True, max_iter=8)
+
+    b, single, sharded = randn(dist.get_world_size(), 2, 9, 14).float(), network(), network()
+    mesh = dist.device_mesh.init_device_mesh("cpu", (dist.get_world_size(),))
+    fully_shard(sharded.denoiser, mesh=mesh), fully_shard(sharded, mesh=mesh)
+    single(b).square().mean().backward()
+    sharded(b[dist.get_rank()]).square().mean().backward()
+    for ours, wanted in zip(sharded.parameters(), single.parameters(), strict=True):
+        assert distance(ours.grad.full_tensor(), wanted.grad) < 1e-4
+    resumed = torch.nn.parallel.DistributedDataParallel(network())
+    set_model_state_dict(resumed, get_model_state_dict(resumed))
+    assert distance(resumed(b), single(b)) < 1e-6
+
+
+def disagreement():
+    matrix, b, x = ill_posed(30, 20)
+    rows, own = rk.distributed.shard_matrix(matrix), rk.distributed.own_rows(30)
+    scale = 1 + 0.01 * (dist.get_rank() == 1)
+    for name, value in [
+        ("lam", torch.tensor(scale)),
+        ("lam", rk.Discrepancy(scale)),
+        ("prior", torch.cat([x[:-1], scale * x[-1:]])),
+        ("x0", scale * x.numpy()),
+        ("stop", rk.Discrepancy(0.1 * scale)),
+        ("seed", 10**9 + dist.get_rank()),
+    ]:
+        with pytest.raises(ValueError, match=f"disagree on {name}"):
+            rk.distributed.solve(rows, b[own], **{"lam": 0, name: value})
+    # A default may be spelt out, and weights of 1 left out.
+    options = {"weights": 1.0, "method": "lsqr"} if dist.get_rank() else {}
+    assert_same(
+        rk.distributed.solve(rows, b[own], lam=0.1, **options), rk.solve(matrix, b, lam=0.1)
+    )
+
+
+def other_groups():
+    matrix, b, _ = ill_posed(30, 20)
+    whole, last = rk.solve(matrix, b, lam=0.1), dist.get_world_size() - 1
+    group = dist.new_group([last])
+    if dist.get_rank() == last:
+        assert distance(rk.distributed.solve(matrix, b, lam=0.1, group=group).x, whole.x) < 1e-8
+        assert collected("own", group) == ["own"]
+    else:
+        with pytest.raises(ValueError, match="not in the process group"):
+            rk.distributed.solve(matrix, b, group=group)
+    # Like NCCL's, this group cannot carry data on the CPU.
+    own, group = rk.distributed.own_rows(30), dist.new_group(backend="cuda:gloo")
+    assert_same(rk.distributed.solve(matrix[own], b[own], lam=0.1, group=group), whole)
+
+
 def bad_data():
     matrix, b, _ = ill_posed(30, 20)
     rows, own = rk.distributed.shard_matrix(matrix), rk.distributed.own_rows(30)
@@ -168,7 +227,15 @@ if __name__ == "__main__":
     dist.init_process_group(backend, timeout=datetime.timedelta(seconds=120))
     if len(sys.argv) > 1:
         lost_rank(sys.argv[1])
-    for check in (answers, collectives, training, bad_data):
+    for check in (
+        answers,
+        collectives,
+        training,
+        sharded_weights,
+        disagreement,
+        other_groups,
+        bad_data,
+    ):
         check()
     print("finished", flush=True)
     dist.destroy_process_group()

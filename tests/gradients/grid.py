@@ -1,6 +1,6 @@
 """A seeded grid of solves whose gradients are held to dense algebra in double precision.
 
-The tests run a sample of it. ``python -m tests.gradients.grid`` runs it all.
+The tests run a sample of it. ``python -m tests.gradients.grid [MATRIX ...]`` runs it all.
 """
 
 import collections
@@ -150,6 +150,7 @@ def outcome_of(case):
         found = torch.autograd.grad(loss(x), inputs)
         if case.is_fixed:
             layer.check_gradient(b, prior, lam=lam, operator=A, loss=loss)
+    assert x.isfinite().all(), case
     wanted, *references = dense_answer(case)
     image_error = distance(x - prior, wanted)
     if case.backward == "unrolled" and image_error > CONVERGED and steps < min(A.shape):
@@ -164,11 +165,11 @@ def outcome_of(case):
 
 def main():
     counts = collections.Counter()
-    for case in cases():
+    for case in (each for each in cases() if each.matrix in (sys.argv[1:] or MATRICES)):
         outcome = outcome_of(case)
         counts[outcome.fault or ("warned" if outcome.has_warned else "within 1%")] += 1
         if outcome.fault:
-            print(outcome.fault, case, outcome)
+            print(outcome.fault, case, outcome, flush=True)
     print(dict(counts))
     return bool(set(counts) - {"warned", "within 1%"})
 

@@ -4,7 +4,16 @@ import pytest
 import torch
 
 import torch_randkrylov as rk
-from tests.support import distance, ill_posed, iterate, randn, sketch_matrix
+from tests.support import (
+    dense,
+    distance,
+    ill_posed,
+    iterate,
+    photograph,
+    randn,
+    sketch_matrix,
+    tikhonov,
+)
 from torch_randkrylov.krylov.basis import Basis
 from torch_randkrylov.sketches.selection import resolve_size
 from torch_randkrylov.sketches.srht import FoldedSRHT
@@ -61,6 +70,32 @@ def test_the_randomized_methods_equal_a_literal_algorithm_2():
         assert distance(result.x, V[:, :K] @ z) < 1e-10
         assert max(map(distance, (found.U, found.V, found.M, found.T), (U, V, M, T))) < 1e-10
         assert result.sketched_steps == K and result.plan.sketch_sizes == (70, 60)
+
+
+@pytest.mark.parametrize("policy", ["sketched", "rgs"])
+@pytest.mark.parametrize("decay, lam", [(1.5, 0.2), (4, 1e-3), (12, 1e-4)])
+def test_the_deferred_pass_gives_algorithm_2s_iterate_as_orthogonality_is_lost(decay, lam, policy):
+    A, b, _ = ill_posed(300, 240, decay)
+    sketches, K = (rk.SRHT(300, 200), rk.SRHT(240, 180, seed=1)), 40
+    _, V, M, _, beta = algorithm_2(A.mv, A.T.mv, b, *sketches, K)
+    options = {"exact": False, "sketch": sketches, "orthogonalize": policy}
+    result = rk.solve(A, b, "rlsqr", lam, K, 0, **options)
+    assert distance(result.x, V[:, :K] @ minimizer(M, beta, lam)) < 1e-8
+    assert (result.plan.stages[0].name == "short") == (policy == "sketched")
+
+
+@pytest.mark.parametrize("method", ["gmres", "rgmres"])
+def test_gmres_says_when_it_has_stalled(method):
+    truth, shake = photograph(size=48).double(), torch.zeros(9, 9).double()
+    shake[[2, 3, 4, 5, 5, 5], [2, 2, 3, 4, 5, 6]] = 1 / 6
+    A = rk.Blur(shake, truth.shape)
+    b = A(truth) + (noise := 0.01 * randn(48, 48))
+    with pytest.warns(rk.AccuracyWarning, match="stalled"):
+        result = rk.solve(A, b, method)
+    assert result.stop_reason == rk.StopReason.STALLED
+    assert distance(result.x, tikhonov(dense(A), b.flatten(), result.lam)) > 0.1
+    A = rk.Blur(rk.gaussian_psf(1.0).double(), truth.shape)
+    assert rk.solve(A, A(truth) + noise, method).stop_reason == rk.StopReason.CONVERGED
 
 
 def test_rgmres_equals_a_literal_algorithm_1():

@@ -98,6 +98,13 @@ def test_the_probe_shares_the_products_and_is_then_kept():
     assert relative_error(first.x, x) < 1.01 * relative_error(late.x, x)
 
 
+def test_the_probe_is_kept_though_products_differ_by_rounding():
+    A, b, _ = seismic(128, 48)
+    A.solved(b)
+    A.factor = 1 + 2 * torch.finfo(b.dtype).eps
+    assert [1] * A.solved(b).iterations == A.calls[1:]
+
+
 def test_a_kept_probe_never_changes_the_answer():
     A, b, _ = seismic(32, 32)
     A.solved(b, max_iter=8)

@@ -69,13 +69,13 @@ def minimizer(A, b, lam, method):
     return tikhonov(A.mH @ A, A.mH @ b, lam) if method == "lsmr" else tikhonov(A, b, lam)
 
 
-def dense_answer(case, steps=None):
+def dense_answer(case, steps=None, jitter=0.0):
     """The image and its four gradients: the minimizer's, or those of the iterate at ``steps``."""
     *tensors, upstream = problem(case.matrix)
     A, b, prior, lam = inputs = [
         t.clone().requires_grad_() for t in (*tensors, torch.tensor(case.lam, dtype=torch.float64))
     ]
-    method = case.method.removeprefix("r")
+    method, A = case.method.removeprefix("r"), A * (1 + jitter * randn(*A.shape, seed=5))
     if steps is None:
         x = minimizer(A, b - A @ prior, lam, method)
     else:
@@ -122,6 +122,8 @@ class Outcome(NamedTuple):
     has_converged: bool
     gradient_error: float
     has_warned: bool
+    # Has it gradients that rounding errors in the matrix move by over 1% in the reference itself?
+    is_ill_posed: bool = False
 
     @property
     def fault(self):
@@ -160,6 +162,13 @@ def outcome_of(case):
     # The fixed steps of an implicit gradient have a second solve to finish, which may take more.
     is_cut_short = case.is_fixed and case.backward == "implicit" and case.share < 3
     error = min(errors, key=lambda error: (math.isnan(error), error))
+    if error >= 0.01 and not has_warned and case.backward == "unrolled" and image_error > SHORT:
+        jittered = dense_answer(case, steps, 10 * torch.finfo(case.dtype).eps)[1]
+        triples = zip(found, references[0], jittered, strict=True)
+        errors = [
+            distance(ours, one) for ours, one, other in triples if distance(other, one) < 0.01
+        ]
+        return Outcome(False, max(errors, default=0), False, len(errors) < len(found))
     return Outcome(image_error < CONVERGED and not is_cut_short, error, has_warned)
 
 
@@ -167,11 +176,12 @@ def main():
     counts = collections.Counter()
     for case in (each for each in cases() if each.matrix in (sys.argv[1:] or MATRICES)):
         outcome = outcome_of(case)
-        counts[outcome.fault or ("warned" if outcome.has_warned else "within 1%")] += 1
+        kind = "ill-posed" if outcome.is_ill_posed else "within 1%"
+        counts[outcome.fault or ("warned" if outcome.has_warned else kind)] += 1
         if outcome.fault:
             print(outcome.fault, case, outcome, flush=True)
     print(dict(counts))
-    return bool(set(counts) - {"warned", "within 1%"})
+    return bool(set(counts) - {"warned", "within 1%", "ill-posed"})
 
 
 if __name__ == "__main__":

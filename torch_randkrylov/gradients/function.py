@@ -178,7 +178,9 @@ class _Backward:
         if error is None:
             return
         distances = (norms(error) / nonzero(norms(self.x + error))).cpu().numpy()
-        is_far = distances > np.where(self.recipe.was_cut_short, _CLOSE, _CLOSE_IF_TOLERATED)
+        # Whoever asked for the steps' own gradient is told sooner that it was replaced.
+        close = _CLOSE if self.recipe.tape is None else _CLOSE / 2
+        is_far = distances > np.where(self.recipe.was_cut_short, close, _CLOSE_IF_TOLERATED)
         if not is_far.any():
             return
         found = (

@@ -88,9 +88,7 @@ class _State:
 
     @property
     def condition(self) -> Tensor | None:
-        process = self._engine.process
-        process.measure_true_norms([process.V])
-        return process.factors().condition(self._step) if process.way.stores_bases else None
+        return self._engine.process.condition(self._step)
 
     @property
     def distortion(self) -> Tensor | None:

@@ -95,13 +95,14 @@ def vectors_resolved(sides: list[Side], valid: np.ndarray) -> tuple[np.ndarray, 
     return resolved, worst
 
 
-def distortion(side: Side, count: int) -> Tensor:
-    """The largest factor by which the sketch changes a length in the span of ``count`` vectors."""
+def stretches(side: Side, count: int) -> tuple[Tensor, Tensor]:
+    """The least and the greatest factor by which the sketch changes a length in the span."""
     count = min(count, side.sketches.count)
     gram = side.sketches.gram()[:, :count, :count].cpu().to(side.coefficients)
     if (true := side.triangle(side.gram)) is not None:
         gram = in_new_bases(in_new_bases(gram.nan_to_num(0, 0, 0), None, true).mH, None, true)
     is_usable = torch.from_numpy(np.arange(count) < side.usable[:, None])
     gram = torch.where(is_usable[:, None] & is_usable[..., None], gram, identity(count, gram))
-    squares = torch.linalg.eigvalsh(gram).clamp(min=0)
-    return torch.maximum(squares[:, -1], squares[:, 0].reciprocal()).sqrt()
+    rounding = _BREAKDOWN * torch.finfo(side.last.dtype).eps
+    factors = torch.linalg.eigvalsh(gram).clamp(min=rounding).sqrt()
+    return factors[:, 0], factors[:, -1]

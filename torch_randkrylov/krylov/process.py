@@ -129,7 +129,16 @@ class KrylovProcess:
         if not self.V.sketches.count:
             return None
         self.measure_true_norms()
-        return torch.stack([inspection.distortion(side, steps) for side in self.sides]).amax(0)
+        found = (inspection.stretches(side, steps) for side in self.sides)
+        return torch.stack([most.maximum(1 / least) for least, most in found]).amax(0)
+
+    def condition(self, steps: int) -> Tensor | None:
+        """Of the first vectors of V; where the pass is deferred, of the paper's V = WR⁻¹."""
+        self.measure_true_norms([self.V])
+        if steps and self._defers(type(self.way)):
+            least, most = inspection.stretches(self.V, steps)
+            return most / least
+        return self.factors().condition(steps) if self.way.stores_bases else None
 
     def sketched_steps(self) -> np.ndarray:
         are_sketched = (way.is_sketched or self._defers(way) for way in self._ways_taken[1:])

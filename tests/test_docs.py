@@ -19,8 +19,8 @@ import torch_randkrylov as rk
 from tests.phantoms import sinogram
 from tests.support import ROOT, photograph, randn, torchrun
 from torch_randkrylov.cli.main import main
-from torch_randkrylov.problems import add_noise, layered_earth
-from torch_randkrylov.rules import RULES
+from torch_randkrylov.imaging.problems import add_noise, layered_earth
+from torch_randkrylov.objective.rules import RULES
 
 pytestmark = pytest.mark.slow
 

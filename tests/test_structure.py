@@ -1,6 +1,7 @@
 """The layers of the package, and how little it takes to extend it."""
 
 import ast
+import collections
 import dataclasses
 import graphlib
 import inspect
@@ -14,23 +15,24 @@ import torch
 import torch_randkrylov as rk
 from tests.support import ROOT, distance, ill_posed, iterate, krylov_basis, tikhonov
 from torch_randkrylov.cli.main import main
+from torch_randkrylov.krylov.methods import METHODS
+from torch_randkrylov.krylov.methods.lsqr import LSQR
+from torch_randkrylov.krylov.methods.projected import Projected
 from torch_randkrylov.krylov.orthogonalize import POLICIES
 from torch_randkrylov.krylov.orthogonalize.base import Orthogonalizer
-from torch_randkrylov.methods import METHODS
-from torch_randkrylov.methods.lsqr import LSQR
-from torch_randkrylov.methods.projected import Projected
 from torch_randkrylov.objective.penalties import PENALTIES
 from torch_randkrylov.objective.penalties.base import Penalty
+from torch_randkrylov.objective.rules import RULES
+from torch_randkrylov.objective.rules.base import Chooser, Rule
 from torch_randkrylov.operators.algebra import Identity
-from torch_randkrylov.rules import RULES
-from torch_randkrylov.rules.base import Chooser, Rule
 from torch_randkrylov.solver.options import Options
 
 PACKAGE = "torch_randkrylov"
 # From the bottom up. A part imports only itself and what comes before it.
-LAYERS = """core operators sketches spectra scans blind problems krylov objective preconditioners
-    methods rules engines gradients fixed_steps solver tensorboard nn deepinv distributed files cli
-    migrations __main__
+LAYERS = """core operators operators.sketches operators.spectra krylov krylov.methods objective
+    objective.preconditioners objective.rules solver.engines solver.gradients solver.fixed_steps
+    solver tensorboard nn deepinv distributed imaging.corrections imaging.blind imaging.files
+    imaging imaging.deblurring imaging.tomo tomo cli migrations __main__ __init__
 """.split()  # noqa: SIM905
 
 
@@ -52,6 +54,11 @@ def imports_of(name, source):
             yield from (f"{base}.{alias.name}" for alias in node.names)
 
 
+def layer_of(module):
+    _, *path = module.split(".")
+    return LAYERS.index(part if (part := ".".join(path[:2])) in LAYERS else path[0])
+
+
 def faults_in(sources):
     def module_of(dotted):
         parent = dotted.rpartition(".")[0]
@@ -66,8 +73,7 @@ def faults_in(sources):
     }
     for name, others in graph.items():
         for other in others:
-            own, theirs = ([*LAYERS, "__init__"].index(n.split(".")[1]) for n in (name, other))
-            if theirs > own:
+            if layer_of(other) > layer_of(name):
                 yield f"{name} imports upward from {other}"
     try:
         graphlib.TopologicalSorter(graph).prepare()
@@ -84,8 +90,8 @@ def test_imports_run_downward_and_never_in_a_circle():
     [
         ("operators.base", "from .algebra import Stacked", "cycle"),
         ("cli.messages", "from . import runner", "cycle"),
-        ("gradients.attach", "from ..solver.result import Result", "upward"),
-        ("krylov.basis", f"import {PACKAGE}.scans.axis, {PACKAGE}.files.units", "upward"),
+        ("solver.gradients.attach", "from ..result import Result", "upward"),
+        ("krylov.basis", f"import {PACKAGE}.imaging.files.units", "upward"),
         ("core.memory", "from .. import solve", "upward"),
     ],
 )
@@ -93,6 +99,14 @@ def test_a_wrong_import_is_found_inside_a_function(module, statement, fault):
     sources = sources_in(PACKAGE)
     sources[f"{PACKAGE}.{module}"] += f"\ndef late():\n    {statement}\n"
     assert any(fault in each for each in faults_in(sources))
+
+
+def test_there_are_few_packages_and_no_two_classes_share_a_name():
+    sources = sources_in(PACKAGE)
+    assert len({name.split(".")[1] for name in sources if name.count(".") > 1}) <= 9
+    nodes = (node for source in sources.values() for node in ast.walk(ast.parse(source)))
+    names = collections.Counter(node.name for node in nodes if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_examples_import_only_public_names():

@@ -10,8 +10,8 @@ from tensorboard.plugin_util import markdown_to_safe_html
 
 import torch_randkrylov as rk
 from tests.support import photograph
-from torch_randkrylov.methods.projected import Projected
-from torch_randkrylov.problems import add_noise
+from torch_randkrylov.imaging.problems import add_noise
+from torch_randkrylov.krylov.methods.projected import Projected
 
 
 @pytest.fixture

@@ -11,7 +11,7 @@ __version__ = "0.1.0"
 answer_to_old_names()
 
 _HOMES = {
-    "blind.estimate": ["PSFEstimate", "estimate_psf"],
+    "imaging.blind.estimate": ["PSFEstimate", "estimate_psf"],
     "core.stops": ["StopReason"],
     "core.warnings": ["AccuracyWarning", "OptionWarning"],
     "nn.plug_and_play": ["PlugAndPlay"],
@@ -28,12 +28,12 @@ _HOMES = {
     "objective.penalties.sparsity": ["Sparsity"],
     "objective.penalties.total_variation": ["TotalVariation"],
     "objective.poisson": ["Poisson"],
-    "rules.automatic.rule": ["Auto"],
-    "rules.cross_validation": ["WeightedGCV"],
-    "rules.discrepancy": ["Discrepancy"],
-    "rules.optimal": ["Optimal"],
-    "sketches.matrices": ["GaussianSketch", "SparseSignSketch"],
-    "sketches.srht": ["SRHT"],
+    "objective.rules.automatic.rule": ["Auto"],
+    "objective.rules.cross_validation": ["WeightedGCV"],
+    "objective.rules.discrepancy": ["Discrepancy"],
+    "objective.rules.optimal": ["Optimal"],
+    "operators.sketches.matrices": ["GaussianSketch", "SparseSignSketch"],
+    "operators.sketches.srht": ["SRHT"],
     "solver.factorization": ["Factorization"],
     "solver.result": ["Result"],
     "solver.solve": ["arnoldi", "golub_kahan", "solve"],
@@ -43,14 +43,18 @@ _HOME_OF = {name: module for module, names in _HOMES.items() for name in names}
 __all__ = sorted(_HOME_OF)
 
 if TYPE_CHECKING:
-    from .blind.estimate import PSFEstimate, estimate_psf
     from .core.stops import StopReason
     from .core.warnings import AccuracyWarning, OptionWarning
+    from .imaging.blind.estimate import PSFEstimate, estimate_psf
     from .nn.plug_and_play import PlugAndPlay
     from .nn.reconstruction import Reconstruction
     from .objective.penalties.sparsity import Sparsity
     from .objective.penalties.total_variation import TotalVariation
     from .objective.poisson import Poisson
+    from .objective.rules.automatic.rule import Auto
+    from .objective.rules.cross_validation import WeightedGCV
+    from .objective.rules.discrepancy import Discrepancy
+    from .objective.rules.optimal import Optimal
     from .operators.adapters import as_operator
     from .operators.algebra import stack
     from .operators.base import LinearOperator
@@ -59,13 +63,9 @@ if TYPE_CHECKING:
     from .operators.projector import Projector
     from .operators.psf import defocus_psf, gaussian_psf, motion_psf
     from .operators.rays import RayTracing
+    from .operators.sketches.matrices import GaussianSketch, SparseSignSketch
+    from .operators.sketches.srht import SRHT
     from .operators.sparse import SparseOperator
-    from .rules.automatic.rule import Auto
-    from .rules.cross_validation import WeightedGCV
-    from .rules.discrepancy import Discrepancy
-    from .rules.optimal import Optimal
-    from .sketches.matrices import GaussianSketch, SparseSignSketch
-    from .sketches.srht import SRHT
     from .solver.factorization import Factorization
     from .solver.result import Result
     from .solver.solve import arnoldi, golub_kahan, solve
@@ -86,5 +86,5 @@ else:
 
 # An exported program may name the custom operators, and is loaded without touching the package.
 if "torch" in sys.modules:
-    for _home in ("operators.csr", "operators.projector", "fixed_steps.functions"):
+    for _home in ("operators.csr", "operators.projector", "solver.fixed_steps.functions"):
         importlib.import_module(f"{__name__}.{_home}")

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .core.checks import as_count, require_flag
 from .core.stops import StopReason
-from .engines.observer import Progress
+from .solver.engines.observer import Progress
 from .solver.result import Result
 
 _MOST_IMAGES = 4

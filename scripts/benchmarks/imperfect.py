@@ -12,8 +12,8 @@ import torch
 from PIL import Image
 
 import torch_randkrylov as rk
+from torch_randkrylov.imaging.problems import psnr, relative_error
 from torch_randkrylov.operators.psf import MODELS, written
-from torch_randkrylov.problems import psnr, relative_error
 
 from .command import deblur
 from .measure import Bench, photograph, table

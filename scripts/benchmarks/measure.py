@@ -17,7 +17,7 @@ import skimage.transform
 import torch
 from torch import Tensor
 
-from torch_randkrylov.problems import relative_error
+from torch_randkrylov.imaging.problems import relative_error
 
 Work = Callable[[], Any]
 _GLANCE, _MOST_GLANCES = 0.01, 50

@@ -12,7 +12,7 @@ from astropy.io import fits
 from skimage import restoration
 
 import torch_randkrylov as rk
-from torch_randkrylov.problems import relative_error
+from torch_randkrylov.imaging.problems import relative_error
 
 from . import measured_data as data
 from .command import deblur

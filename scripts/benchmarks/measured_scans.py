@@ -11,7 +11,7 @@ import skimage.data
 import skimage.transform
 
 import torch_randkrylov as rk
-from torch_randkrylov.scans.axis import find_offset
+from torch_randkrylov.imaging.corrections.axis import find_offset
 
 from .command import tomo
 from .measure import Bench, table

@@ -3,7 +3,7 @@
 import functools
 
 import torch_randkrylov as rk
-from torch_randkrylov.problems import add_noise, layered_earth, relative_error
+from torch_randkrylov.imaging.problems import add_noise, layered_earth, relative_error
 
 from .measure import Bench, photograph, table
 

@@ -14,8 +14,14 @@ import torch
 from torch import Tensor
 
 import torch_randkrylov as rk
+from torch_randkrylov.imaging.problems import (
+    add_noise,
+    layered_earth,
+    psnr,
+    relative_error,
+    star_field,
+)
 from torch_randkrylov.operators.differences import Gradient
-from torch_randkrylov.problems import add_noise, layered_earth, psnr, relative_error, star_field
 
 from . import peers
 from .measure import Bench, photograph, table

@@ -8,7 +8,7 @@ from torch import Tensor
 
 import torch_randkrylov as rk
 from torch_randkrylov.core.random import generator_for
-from torch_randkrylov.problems import relative_error, star_field
+from torch_randkrylov.imaging.problems import relative_error, star_field
 
 from .measure import Bench, photograph, table
 

@@ -7,8 +7,8 @@ import numpy as np
 import skimage.restoration
 
 import torch_randkrylov as rk
-from torch_randkrylov.problems import add_noise, layered_earth, relative_error
-from torch_randkrylov.rules.automatic.probes import forget_probes
+from torch_randkrylov.imaging.problems import add_noise, layered_earth, relative_error
+from torch_randkrylov.objective.rules.automatic.probes import forget_probes
 
 from .measure import Bench, photograph, table
 from .speed import blurred

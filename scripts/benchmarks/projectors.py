@@ -16,7 +16,7 @@ import skimage.transform
 import torch
 
 import torch_randkrylov as rk
-from torch_randkrylov.problems import add_noise, relative_error
+from torch_randkrylov.imaging.problems import add_noise, relative_error
 
 from .measure import Bench, Work, table
 

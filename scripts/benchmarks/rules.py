@@ -11,7 +11,7 @@ from PIL import Image
 from torch import Tensor
 
 import torch_randkrylov as rk
-from torch_randkrylov.problems import add_noise, layered_earth, relative_error, star_field
+from torch_randkrylov.imaging.problems import add_noise, layered_earth, relative_error, star_field
 
 from .measure import Bench, photograph, table
 

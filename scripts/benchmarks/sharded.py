@@ -15,8 +15,8 @@ import torch.distributed as dist
 
 import torch_randkrylov as rk
 from torch_randkrylov.core.modules import tensors_of
+from torch_randkrylov.imaging.problems import layered_earth
 from torch_randkrylov.operators.geometry import seismic_rays
-from torch_randkrylov.problems import layered_earth
 
 from .measure import Bench, reset_peak, resident, table
 

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 import torch_randkrylov as rk
+from torch_randkrylov.imaging.problems import add_noise, layered_earth
+from torch_randkrylov.krylov.methods.projected import Projected
 from torch_randkrylov.krylov.process import KrylovProcess, ProcessSettings
-from torch_randkrylov.methods.projected import Projected
 from torch_randkrylov.operators.products import products_of
-from torch_randkrylov.problems import add_noise, layered_earth
 
 from . import peers
 from .measure import Bench, Work, photograph, table

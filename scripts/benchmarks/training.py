@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 import torch_randkrylov as rk
-from torch_randkrylov.problems import add_noise, relative_error
+from torch_randkrylov.imaging.problems import add_noise, relative_error
 
 from . import peers
 from .measure import Bench, Work, photograph, table

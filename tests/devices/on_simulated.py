@@ -12,10 +12,10 @@ from tests.phantoms import sinogram
 from tests.support import distance, photograph, randn
 from torch_randkrylov.cli import ranks
 from torch_randkrylov.cli.main import main
+from torch_randkrylov.krylov.methods import method_names
 from torch_randkrylov.krylov.orthogonalize import POLICIES
-from torch_randkrylov.methods import method_names
 from torch_randkrylov.objective.penalties import PENALTIES
-from torch_randkrylov.rules import RULES
+from torch_randkrylov.objective.rules import RULES
 
 SHAPE = (34, 34)
 TRUTH = photograph(size=34)

@@ -9,12 +9,12 @@ from torch.utils._pytree import tree_leaves
 import torch_randkrylov as rk
 from tests.support import METHODS, POLICIES, distance, randn
 from torch_randkrylov.core.modules import tensors_of, with_tensors
-from torch_randkrylov.engines.driver import checkpoints
 from torch_randkrylov.krylov.orthogonalize import POLICIES as WAYS
 from torch_randkrylov.krylov.process import KrylovProcess, ProcessSettings
 from torch_randkrylov.operators.products import products_of
-from torch_randkrylov.sketches.selection import sketch_sources
-from torch_randkrylov.sketches.srht import FoldedSRHT
+from torch_randkrylov.operators.sketches.selection import sketch_sources
+from torch_randkrylov.operators.sketches.srht import FoldedSRHT
+from torch_randkrylov.solver.engines.driver import checkpoints
 
 
 class Recorder(TorchDispatchMode):

@@ -9,7 +9,7 @@ import torch_randkrylov as rk
 from tests.phantoms import noisy, sinogram
 from tests.support import distance, torchrun
 from torch_randkrylov.cli.main import main
-from torch_randkrylov.problems import add_noise, layered_earth
+from torch_randkrylov.imaging.problems import add_noise, layered_earth
 
 pytestmark = pytest.mark.slow
 

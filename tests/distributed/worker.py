@@ -16,9 +16,9 @@ import torch_randkrylov as rk
 from tests.support import METHODS, POLICIES, distance, ill_posed, randn
 from torch_randkrylov.core.modules import tensors_of
 from torch_randkrylov.distributed.collectives import collected
-from torch_randkrylov.engines.driver import checkpoints
+from torch_randkrylov.imaging.problems import add_noise, layered_earth
 from torch_randkrylov.operators.geometry import seismic_rays
-from torch_randkrylov.problems import add_noise, layered_earth
+from torch_randkrylov.solver.engines.driver import checkpoints
 
 
 def assert_same(sharded, whole, tolerance=1e-8):

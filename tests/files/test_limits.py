@@ -10,7 +10,7 @@ import torch
 
 from tests.support import ROOT, randn
 from torch_randkrylov.core import memory
-from torch_randkrylov.files.output import OUTPUT_SUFFIXES
+from torch_randkrylov.imaging.files.output import OUTPUT_SUFFIXES
 
 needs_linux = pytest.mark.skipif(sys.platform != "linux", reason="these limits are Linux's")
 

@@ -6,8 +6,8 @@ import pytest
 import scipy.io
 import scipy.sparse
 
-from torch_randkrylov.files.arrays import Wanted, read_array
-from torch_randkrylov.files.checks import FileError
+from torch_randkrylov.imaging.files.arrays import Wanted, read_array
+from torch_randkrylov.imaging.files.checks import FileError
 
 VALUES = [np.arange(6.0).reshape(2, 3) + 10 * i for i in range(7)]
 

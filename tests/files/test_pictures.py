@@ -9,12 +9,12 @@ import tifffile
 from PIL import ExifTags, Image
 
 from tests.support import photograph
-from torch_randkrylov.files.arrays import Wanted
-from torch_randkrylov.files.checks import FileError
-from torch_randkrylov.files.images import read_picture
-from torch_randkrylov.files.output import write_result
+from torch_randkrylov.imaging.files.arrays import Wanted
+from torch_randkrylov.imaging.files.checks import FileError
+from torch_randkrylov.imaging.files.images import read_picture
+from torch_randkrylov.imaging.files.output import write_result
 
-pytestmark = pytest.mark.filterwarnings("ignore::torch_randkrylov.files.checks.Note")
+pytestmark = pytest.mark.filterwarnings("ignore::torch_randkrylov.imaging.files.checks.Note")
 
 GREY = (255 * photograph(size=24)).byte().numpy()[:, :20]
 COLOUR = np.stack([GREY, GREY[::-1], GREY[:, ::-1]], -1)

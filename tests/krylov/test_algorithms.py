@@ -15,8 +15,8 @@ from tests.support import (
     tikhonov,
 )
 from torch_randkrylov.krylov.basis import Basis
-from torch_randkrylov.sketches.selection import resolve_size
-from torch_randkrylov.sketches.srht import FoldedSRHT
+from torch_randkrylov.operators.sketches.selection import resolve_size
+from torch_randkrylov.operators.sketches.srht import FoldedSRHT
 
 
 def gram_schmidt(vector, sketch, Q, S):

@@ -7,8 +7,8 @@ import torch
 
 import torch_randkrylov as rk
 from tests.support import dense, distance, ill_posed, photograph, randn, tikhonov
+from torch_randkrylov.imaging.problems import add_noise, relative_error
 from torch_randkrylov.operators.differences import Gradient
-from torch_randkrylov.problems import add_noise, relative_error
 
 BOUNDARIES = ["symmetric", "reflect", "replicate", "circular", "zero", "valid"]
 PSFS = {

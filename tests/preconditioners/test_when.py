@@ -7,8 +7,8 @@ import torch
 
 import torch_randkrylov as rk
 from tests.support import distance, photograph, randn
-from torch_randkrylov.problems import add_noise, layered_earth, relative_error
-from torch_randkrylov.spectra.transforms import Cosine
+from torch_randkrylov.imaging.problems import add_noise, layered_earth, relative_error
+from torch_randkrylov.operators.spectra.transforms import Cosine
 
 
 @pytest.fixture(scope="module")

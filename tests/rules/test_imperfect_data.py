@@ -10,7 +10,7 @@ import torch
 import torch_randkrylov as rk
 from scripts.benchmarks.measured_data import Coils
 from tests.support import distance, ill_posed, photograph, randn
-from torch_randkrylov.problems import layered_earth
+from torch_randkrylov.imaging.problems import layered_earth
 
 pytestmark = pytest.mark.slow
 

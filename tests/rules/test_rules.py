@@ -6,7 +6,7 @@ import torch
 
 import torch_randkrylov as rk
 from tests.support import METHODS, distance, ill_posed, iterate, photograph, reference
-from torch_randkrylov.problems import add_noise, layered_earth, star_field
+from torch_randkrylov.imaging.problems import add_noise, layered_earth, star_field
 
 
 @pytest.mark.parametrize("rule, tolerance", [("gcv", 0.01), ("wgcv", 0.02)])

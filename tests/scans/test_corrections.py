@@ -3,7 +3,7 @@ import pytest
 
 from tests.phantoms import DISKS, noisy, sinogram
 from tests.support import distance
-from torch_randkrylov.scans import axis, counts, rings, truncation
+from torch_randkrylov.imaging.corrections import axis, counts, rings, truncation
 
 HALF_TURN = np.arange(180.0)
 SCANS = {

@@ -7,8 +7,8 @@ import torch
 
 import torch_randkrylov as rk
 from tests.support import distance, randn, sketch_matrix
-from torch_randkrylov.sketches.selection import resolve_size
-from torch_randkrylov.sketches.srht import FoldedSRHT
+from torch_randkrylov.operators.sketches.selection import resolve_size
+from torch_randkrylov.operators.sketches.srht import FoldedSRHT
 
 KINDS = [
     rk.SRHT,

@@ -8,8 +8,8 @@ import torch
 
 import torch_randkrylov as rk
 from tests.support import allows_idle_options, distance, ill_posed, photograph, randn
-from torch_randkrylov.engines.base import checkpoints
-from torch_randkrylov.problems import add_noise
+from torch_randkrylov.imaging.problems import add_noise
+from torch_randkrylov.solver.engines.base import checkpoints
 
 PLANS = {
     "hybrid": {},

@@ -3,8 +3,8 @@ import torch
 
 import torch_randkrylov as rk
 from tests.support import distance, photograph
+from torch_randkrylov.imaging.problems import add_noise, layered_earth
 from torch_randkrylov.krylov.basis import Basis
-from torch_randkrylov.problems import add_noise, layered_earth
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ import torch
 
 import torch_randkrylov as rk
 from tests.support import dense, distance, photograph, randn, tikhonov
-from torch_randkrylov.problems import add_noise, layered_earth, star_field
+from torch_randkrylov.imaging.problems import add_noise, layered_earth, star_field
 
 
 def difference_matrices(shape, dims):

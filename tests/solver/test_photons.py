@@ -8,8 +8,8 @@ import torch
 import torch_randkrylov as rk
 from scripts.benchmarks.photons import best_richardson_lucy, photons
 from tests.support import dense, distance, photograph, randn
+from torch_randkrylov.imaging.problems import relative_error, star_field
 from torch_randkrylov.operators.differences import Gradient
-from torch_randkrylov.problems import relative_error, star_field
 
 SHAPE = (10, 10)
 PENALTIES = {

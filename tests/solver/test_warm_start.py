@@ -8,7 +8,7 @@ from torch.autograd import gradcheck
 
 import torch_randkrylov as rk
 from tests.support import POLICIES, distance, ill_posed, photograph, randn, tikhonov
-from torch_randkrylov.problems import add_noise, star_field
+from torch_randkrylov.imaging.problems import add_noise, star_field
 
 
 @pytest.mark.parametrize("policy", POLICIES)

@@ -4,8 +4,8 @@ import scipy.signal
 import torch
 
 from tests.support import randn
-from torch_randkrylov.spectra.periodogram import Tiling
-from torch_randkrylov.spectra.whittle import Term, fit_spectrum
+from torch_randkrylov.operators.spectra.periodogram import Tiling
+from torch_randkrylov.operators.spectra.whittle import Term, fit_spectrum
 
 
 @pytest.mark.parametrize(

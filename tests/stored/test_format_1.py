@@ -38,3 +38,18 @@ def test_layers_with_rules_and_penalties_give_what_they_gave(stored):
 def test_a_result_stores_its_history_as_plain_values():
     stored = pickle.dumps(rk.solve(torch.eye(9).cumsum(0), torch.rand(9)))
     assert b"engines" not in stored and b"rules" not in stored
+
+
+def test_what_commit_8f53a45_pickled_opens_whole():
+    stored = torch.load(Path(__file__).with_name("format-1-8f53a45.pickle"), weights_only=False)
+    for result, history, at_other_lam in stored["results"].values():
+        result = pickle.loads(pickle.dumps(result))
+        for column, wanted in history.items():
+            torch.testing.assert_close(getattr(result.history, column), wanted)
+        if at_other_lam is not None:
+            torch.testing.assert_close(result.at_lam(0.3), at_other_lam)
+    for layer, wanted in stored["layers"]:
+        torch.testing.assert_close(layer(stored["b"]), wanted, rtol=1e-3, atol=1e-4)
+    check, estimate, factorization = stored["others"]
+    assert check.adjoint_error < 1e-4 and factorization.M.shape == (4, 3)
+    assert torch.equal(estimate.psf, rk.defocus_psf(3))

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..files.picture import Picture
+from ..imaging.files.picture import Picture
 from ..operators.blur import Blur
 from ..operators.boundaries import pad, window
 from ..operators.convolution import margins

@@ -4,11 +4,11 @@ import argparse
 from typing import Any
 
 from ..core.stops import DEFAULT_STEPS
-from ..methods import is_randomized, method_named
+from ..krylov.methods import is_randomized, method_named
 from ..objective.penalties.sparsity import Sparsity
 from ..objective.poisson import Poisson
-from ..rules.automatic.rule import Auto
-from ..rules.discrepancy import Discrepancy
+from ..objective.rules.automatic.rule import Auto
+from ..objective.rules.discrepancy import Discrepancy
 from ..solver.options import Options
 
 _PASSED_ON = ("method", "max_iter", "tol", "nonnegative", "seed", "sketch", "sketch_size", "exact")

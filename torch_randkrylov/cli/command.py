@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 
 from ..core.memory import require_room
-from ..files.arrays import Wanted
-from ..files.checks import FileError
-from ..files.images import has_depth_last, read_values
-from ..files.picture import Picture
-from ..files.units import PixelSize
+from ..imaging.files.arrays import Wanted
+from ..imaging.files.checks import FileError
+from ..imaging.files.images import has_depth_last, read_values
+from ..imaging.files.picture import Picture
+from ..imaging.files.units import PixelSize
 from ..operators.base import LinearOperator
 from ..operators.geometry import Rays
 from ..solver.result import Result

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ..files.checks import for_work_of, note, require_sane_size
-from ..files.images import read_picture
-from ..files.output import format_of, require_format_fits
-from ..files.picture import Picture
+from ..imaging.files.checks import for_work_of, note, require_sane_size
+from ..imaging.files.images import read_picture
+from ..imaging.files.output import format_of, require_format_fits
+from ..imaging.files.picture import Picture
 from . import command
 from .blurred import Blurred, Part, Pixels
 from .choices import counts_photons, needs_square_operator

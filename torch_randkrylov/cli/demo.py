@@ -8,12 +8,12 @@ import torch
 from torchvision.transforms.v2.functional import resize
 from torchvision.utils import make_grid
 
-from ..files.output import require_format_fits
-from ..files.picture import Picture
+from ..imaging.files.output import require_format_fits
+from ..imaging.files.picture import Picture
+from ..imaging.problems import add_noise, layered_earth, resolution_chart
 from ..operators.blur import Blur
 from ..operators.geometry import seismic_rays
 from ..operators.psf import gaussian_psf
-from ..problems import add_noise, layered_earth, resolution_chart
 from . import command
 
 

@@ -4,10 +4,10 @@ import os
 from pathlib import Path
 from typing import NamedTuple
 
-from ..files.atomic import require_writable
-from ..files.checks import FileError
-from ..files.fits import stem_if_fits
-from ..files.output import OUTPUT_SUFFIXES, format_of
+from ..imaging.files.atomic import require_writable
+from ..imaging.files.checks import FileError
+from ..imaging.files.fits import stem_if_fits
+from ..imaging.files.output import OUTPUT_SUFFIXES, format_of
 from .command import Command
 
 PLOT_MARK = "randkrylov plot"

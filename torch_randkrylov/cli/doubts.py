@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from ..core.stops import StopReason
-from ..methods import method_named
+from ..krylov.methods import method_named
+from ..operators.spectra.blocks import BLOCK, block_statistics
 from ..solver.result import Result
-from ..spectra.blocks import BLOCK, block_statistics
 from .choices import counts_photons, has_identity_penalty
 from .command import Task
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import scipy.ndimage as ndi
 
-from ..files.checks import FileError, note
+from ..imaging.files.checks import FileError, note
 from ..operators.psf import covariance
 
 _UNDO = "--psf-as-is turns this off"

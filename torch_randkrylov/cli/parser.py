@@ -5,10 +5,10 @@ from pathlib import Path
 from typing import NoReturn
 
 from .. import __version__
-from ..methods import method_names
+from ..krylov.methods import method_names
 from ..objective.penalties import PENALTIES
-from ..rules import RULES
-from ..sketches import SKETCHES
+from ..objective.rules import RULES
+from ..operators.sketches import SKETCHES
 from . import values
 
 _VARIABLE = "name in a .mat, .npz, .pt or FITS file; s.field or c{2} reach into MATLAB's"

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatter, MaxNLocator
 
-from ..files.atomic import replacing
+from ..imaging.files.atomic import replacing
 from ..solver.result import History
 from .destinations import PLOT_MARK
 

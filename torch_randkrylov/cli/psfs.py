@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ..blind.estimate import estimate_psf
-from ..files.arrays import Wanted
-from ..files.checks import FileError, note
-from ..files.images import read_psf
+from ..imaging.blind.estimate import estimate_psf
+from ..imaging.files.arrays import Wanted
+from ..imaging.files.checks import FileError, note
+from ..imaging.files.images import read_psf
 from ..operators.psf import MODELS, gaussian_psf
 from .measured_psf import corrected, fitted, normalized, trimmed
 

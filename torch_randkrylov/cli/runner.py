@@ -11,8 +11,8 @@ import warnings
 import torch
 
 from ..core.warnings import AccuracyWarning, OptionWarning
-from ..files.checks import FileError, Note, for_work_of
-from ..files.output import write_result
+from ..imaging.files.checks import FileError, Note, for_work_of
+from ..imaging.files.output import write_result
 from ..solver.result import Result
 from .blurred import Blurred
 from .choices import counts_photons

@@ -8,11 +8,11 @@ import numpy as np
 import scipy.sparse
 import torch
 
-from ..files.arrays import Wanted, read_array
-from ..files.checks import FileError, for_work_of
-from ..files.images import read_values
-from ..files.output import require_format_fits
-from ..files.picture import Picture
+from ..imaging.files.arrays import Wanted, read_array
+from ..imaging.files.checks import FileError, for_work_of
+from ..imaging.files.images import read_values
+from ..imaging.files.output import require_format_fits
+from ..imaging.files.picture import Picture
 from ..operators.adapters import as_operator
 from ..operators.base import LinearOperator
 from . import command

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from ..engines.observer import Progress
+from ..solver.engines.observer import Progress
 from ..solver.result import Result
 from ..solver.solve import solve
 from ..tensorboard import TensorBoardLogger

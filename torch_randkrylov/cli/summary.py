@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..problems import relative_error
-from ..rules.automatic.data import spectral_noise
+from ..imaging.problems import relative_error
+from ..objective.rules.automatic.data import spectral_noise
 from ..solver.result import Result
 from .command import Task
 from .destinations import Destination

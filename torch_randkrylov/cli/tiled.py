@@ -10,16 +10,16 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
-from ..engines.memory import SMALLEST_WINDOW
-from ..files.picture import Picture
+from ..imaging.files.picture import Picture
+from ..objective.preconditioners.model import blur_model
 from ..objective.problem import prepare_problem
-from ..preconditioners.model import blur_model
-from ..rules.automatic.finding import Finding
-from ..rules.automatic.from_spectrum import BlurSpectrum, shows_spectrum
-from ..rules.discrepancy import Discrepancy
-from ..rules.fixed import Chosen
+from ..objective.rules.automatic.finding import Finding
+from ..objective.rules.automatic.from_spectrum import BlurSpectrum, shows_spectrum
+from ..objective.rules.discrepancy import Discrepancy
+from ..objective.rules.fixed import Chosen
+from ..operators.spectra.crops import crops_of
+from ..solver.engines.memory import SMALLEST_WINDOW
 from ..solver.result import Result
-from ..spectra.crops import crops_of
 from .blurred import FADE, Blurred, Part
 from .choices import counts_photons, is_plain, needs_square_operator, seeks_minimizer, without_bases
 from .command import IMAGES_PER_SOLVE, Command, Task

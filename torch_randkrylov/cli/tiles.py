@@ -9,7 +9,7 @@ import numpy as np
 import scipy.fft
 
 from ..core.tensors import Shape
-from ..spectra.transforms import fast_length
+from ..operators.spectra.transforms import fast_length
 
 # A tile's edge counts as forgotten where the inverse filter has no more than this norm beyond.
 _TAIL = 0.02

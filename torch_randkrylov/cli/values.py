@@ -7,9 +7,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from ..files.units import UNITS, Length, unit_named
+from ..imaging.files.units import UNITS, Length, unit_named
 from ..objective.penalties import PENALTIES
-from ..rules import RULES
+from ..objective.rules import RULES
 
 
 def number(kind: type, least: float, what: str) -> Callable[[str], Any]:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from tqdm import tqdm
 
-from ..files.volumes import writing_slices
+from ..imaging.files.volumes import writing_slices
 from ..solver.result import Result
 from .choices import without_bases
 from .command import Command, Task, Volume

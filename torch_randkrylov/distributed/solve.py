@@ -8,10 +8,10 @@ from torch import Tensor
 
 from ..core.checks import leading_shape
 from ..core.tensors import as_tensor, cast_like
-from ..engines.observer import Progress, asks_to_stop
-from ..methods import method_named
+from ..krylov.methods import method_named
 from ..objective.problem import prepare_problem, without_masks
 from ..operators.adapters import operator_for_data
+from ..solver.engines.observer import Progress, asks_to_stop
 from ..solver.options import Options, as_rule
 from ..solver.result import Result
 from ..solver.solve import solve as solve_whole

@@ -14,7 +14,7 @@ from torch import Tensor
 from ..core.spaces import Space
 from ..core.stops import StopReason, Stops
 from ..operators.products import Products
-from ..sketches.selection import SketchSource, sketch_sources
+from ..operators.sketches.selection import SketchSource, sketch_sources
 from . import finish, inspection
 from .factors import Factors
 from .golub_kahan import GolubKahan

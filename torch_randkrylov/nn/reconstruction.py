@@ -11,15 +11,15 @@ from torch import Tensor, nn
 from ..core.checks import require_flag, require_nonnegative
 from ..core.modules import LoadsWholly, hold, named_tensors
 from ..core.tensors import as_tensor
-from ..methods import method_named
+from ..krylov.methods import method_named
 from ..objective.penalties.sparsity import Sparsity
 from ..objective.penalties.total_variation import TotalVariation
 from ..operators.adapters import as_operator, is_physics
+from ..solver.fixed_steps.inputs import sketches_for, solve_in_fixed_steps, steps_of
 from ..solver.options import Options, as_rule
 from ..solver.refusals import refuse_conflicts
 from ..solver.result import Result
 from ..solver.solve import solve
-from .fixed_steps import sketches_for, solve_in_fixed_steps, steps_of
 from .gradient_check import GradientCheck, compare_gradients
 from .half_precision import image_after_overflow
 

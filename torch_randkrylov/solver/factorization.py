@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..engines.iterates import Iterates
 from ..krylov.basis import Basis
 from ..krylov.factors import in_new_bases
-from ..methods import method_named
+from ..krylov.methods import method_named
 from ..objective.problem import Layout
+from .engines.iterates import Iterates
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,20 +10,20 @@ import numpy as np
 from ..core.checks import as_count, require_flag
 from ..core.registry import require_choice
 from ..core.stops import DEFAULT_STEPS
-from ..engines.observer import Callback
+from ..krylov.methods import is_randomized
 from ..krylov.orthogonalize import POLICIES
-from ..methods import is_randomized
 from ..objective.penalties import PENALTIES
 from ..objective.penalties.base import Penalty, PenaltyChoice, operator_on_images_of
 from ..objective.poisson import Poisson
+from ..objective.preconditioners.given import is_matrix
 from ..objective.problem import Problem
+from ..objective.rules import RULES
+from ..objective.rules.base import Rule
+from ..objective.rules.discrepancy import Discrepancy
+from ..objective.rules.fixed import Fixed
 from ..operators.adapters import is_host_matrix, move_to_data
-from ..preconditioners.given import is_matrix
-from ..rules import RULES
-from ..rules.base import Rule
-from ..rules.discrepancy import Discrepancy
-from ..rules.fixed import Fixed
-from ..sketches.selection import SketchSource, sketch_sources
+from ..operators.sketches.selection import SketchSource, sketch_sources
+from .engines.observer import Callback
 
 # Whoever sets one of these asks for certain iterates, and not just for their limit.
 _OF_THE_STEPS = ("max_iter", "stop", "method", "damped")

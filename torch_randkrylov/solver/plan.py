@@ -5,16 +5,16 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from ..core.warnings import OptionWarning
-from ..engines.driver import Limits
-from ..engines.hybrid import HybridSettings
-from ..gradients.sources import OperatorSources
 from ..objective.objective import Objective
 from ..objective.poisson import Counts
+from ..objective.preconditioners.base import Preconditioner
+from ..objective.preconditioners.model import BlurModel
 from ..objective.problem import Problem
+from ..objective.rules.base import Chooser, Rule
 from ..operators.products import Products
-from ..preconditioners.base import Preconditioner
-from ..preconditioners.model import BlurModel
-from ..rules.base import Chooser, Rule
+from .engines.driver import Limits
+from .engines.hybrid import HybridSettings
+from .gradients.sources import OperatorSources
 from .options import Options
 
 

@@ -11,24 +11,24 @@ from torch import Tensor
 from ..core.memory import describe, require_room
 from ..core.modules import tensors_of
 from ..core.warnings import OptionWarning
-from ..engines.driver import Limits
-from ..engines.hybrid import HybridSettings
-from ..engines.memory import Footprint, majorizing_size, preconditioned_size
-from ..engines.stacked import Stacking
-from ..gradients.limits import refuse_tangents
-from ..gradients.sources import wanted_sources
+from ..krylov.methods import is_randomized, method_named
+from ..krylov.methods.base import Method
 from ..krylov.orthogonalize import POLICIES
 from ..krylov.process import ProcessSettings
-from ..methods import is_randomized, method_named
-from ..methods.base import Method
 from ..objective.objective import Objective
 from ..objective.penalties.quadratic import identity
 from ..objective.poisson import Counts
+from ..objective.preconditioners.base import OnImages, Preconditioner
 from ..objective.problem import Problem
+from ..objective.rules.base import Chooser, Context
+from ..objective.rules.fixed import Constant, Fixed
 from ..operators.products import Products
-from ..preconditioners.base import OnImages, Preconditioner
-from ..rules.base import Chooser, Context
-from ..rules.fixed import Constant, Fixed
+from .engines.driver import Limits
+from .engines.hybrid import HybridSettings
+from .engines.memory import Footprint, majorizing_size, preconditioned_size
+from .engines.stacked import Stacking
+from .gradients.limits import refuse_tangents
+from .gradients.sources import wanted_sources
 from .options import Options
 from .plan import HybridPlan, PenaltyPlan, PhotonPlan, Plan, PreconditionedPlan, Request
 from .preconditioning import Preconditioning

@@ -6,17 +6,17 @@ from typing import Any
 from torch import Tensor
 
 from ..core.warnings import OptionWarning
-from ..engines.memory import least_cap
-from ..engines.splitting.engine import can_split
-from ..methods import is_randomized, method_named
-from ..preconditioners.base import Preconditioner
-from ..preconditioners.exact import Diagonalized
-from ..preconditioners.given import Given
-from ..preconditioners.model import BlurModel, blur_model
-from ..preconditioners.on_data import OnData
-from ..preconditioners.ramp import Ramp
-from ..rules.base import Chooser
-from ..rules.fixed import Fixed
+from ..krylov.methods import is_randomized, method_named
+from ..objective.preconditioners.base import Preconditioner
+from ..objective.preconditioners.exact import Diagonalized
+from ..objective.preconditioners.given import Given
+from ..objective.preconditioners.model import BlurModel, blur_model
+from ..objective.preconditioners.on_data import OnData
+from ..objective.preconditioners.ramp import Ramp
+from ..objective.rules.base import Chooser
+from ..objective.rules.fixed import Fixed
+from .engines.memory import least_cap
+from .engines.splitting.engine import can_split
 from .plan import Request
 
 _AT_ZERO = "with λ at or near 0 it could lead to another least-squares solution"

@@ -2,11 +2,11 @@
 
 from torch import Tensor
 
+from ..krylov.methods import is_randomized, method_named
 from ..krylov.orthogonalize import POLICIES
-from ..methods import is_randomized, method_named
 from ..objective.poisson import Counts
+from ..objective.rules.automatic.rule import Auto
 from ..operators.products import Products
-from ..rules.automatic.rule import Auto
 from .options import Options
 from .plan import Request
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ..core.tensors import Shape
-from ..engines.logs import Log
 from ..krylov.process import Stage
+from .engines.logs import Log
 from .factorization import Factorization, KeptBases
 
 # Stored results and warning filters name these two here.

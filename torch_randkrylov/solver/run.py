@@ -6,9 +6,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..engines.observer import Observer
-from ..gradients.attach import warn_in_backward_unless_close, with_gradient_of
-from ..rules.fixed import Fixed
+from ..objective.rules.fixed import Fixed
+from .engines.observer import Observer
+from .gradients.attach import warn_in_backward_unless_close, with_gradient_of
 from .plan import HybridPlan, PenaltyPlan, PhotonPlan, Plan, PreconditionedPlan
 from .planner import plan_solve
 from .running.finished import Finished

@@ -8,13 +8,13 @@ from torch import Tensor
 
 from ..core.modes import full_precision, never_compiled
 from ..core.warnings import warn
-from ..engines.observer import Callback, Observer
-from ..methods import method_named
+from ..krylov.methods import method_named
 from ..objective.objective import Objective
 from ..objective.poisson import counted
 from ..objective.problem import Problem, prepare_problem, without_masks
+from ..objective.rules.discrepancy import Discrepancy
 from ..operators.adapters import with_joined_data
-from ..rules.discrepancy import Discrepancy
+from .engines.observer import Callback, Observer
 from .factorization import Factorization
 from .options import Options, as_penalty, as_rule
 from .plan import Request

@@ -11,14 +11,14 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..core.stops import Stops
-from ..engines.iterates import Iterates
-from ..engines.logs import HybridLog, Log, StoredLog
-from ..methods.cgls import SketchedCGLS
-from ..methods.lsmr import LSMR, DampedLSMR
-from ..methods.lsqr import LSQR
-from ..methods.projections import Projections
-from ..rules.automatic.chooser import Automatic
-from ..rules.automatic.data import Sample
+from ..krylov.methods.cgls import SketchedCGLS
+from ..krylov.methods.lsmr import LSMR, DampedLSMR
+from ..krylov.methods.lsqr import LSQR
+from ..krylov.methods.projections import Projections
+from ..objective.rules.automatic.chooser import Automatic
+from ..objective.rules.automatic.data import Sample
+from .engines.iterates import Iterates
+from .engines.logs import HybridLog, Log, StoredLog
 
 _FORMS = {
     "residual": LSQR(),

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...files.arrays import Wanted
-from ...files.checks import FileError, note
-from ...files.images import read_values
-from ...files.scans import HDF5_SUFFIXES, read_hdf5_list
+from ...imaging.files.arrays import Wanted
+from ...imaging.files.checks import FileError, note
+from ...imaging.files.images import read_values
+from ...imaging.files.scans import HDF5_SUFFIXES, read_hdf5_list
 from ...operators.geometry import look_like_radians
 
 

@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-from ...files.output import require_format_fits
-from ...files.stacks import frames_in
+from ...imaging.files.output import require_format_fits
+from ...imaging.files.stacks import frames_in
 from .. import command
 from .angles import from_flag
 from .inputs import open_input

@@ -6,11 +6,11 @@ import math
 
 import numpy as np
 
-from ...files.checks import FileError, note
-from ...files.units import Length, PixelSize
+from ...imaging.corrections.axis import find_offset
+from ...imaging.corrections.truncation import COVERED, covered_edges
+from ...imaging.files.checks import FileError, note
+from ...imaging.files.units import Length, PixelSize
 from ...operators.geometry import Rays, detector_positions, fan_rays, parallel_rays
-from ...scans.axis import find_offset
-from ...scans.truncation import COVERED, covered_edges
 from .inputs import Input
 
 _LENGTHS = ("pixel_size", "spacing", "source_distance", "detector_distance")

@@ -7,13 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
-from ...files import stacks
-from ...files.arrays import Wanted, is_text
-from ...files.checks import FileError, note, reading, require_numbers
-from ...files.images import read_grey
-from ...files.scans import HDF5_SUFFIXES, Scan, read_hdf5, read_helsinki
-from ...files.stacks import ANGLE_COLUMNS, PROJECTIONS, SINOGRAMS, Stack, in_memory
-from ...files.text import read_table
+from ...imaging.files import stacks
+from ...imaging.files.arrays import Wanted, is_text
+from ...imaging.files.checks import FileError, note, reading, require_numbers
+from ...imaging.files.images import read_grey
+from ...imaging.files.scans import HDF5_SUFFIXES, Scan, read_hdf5, read_helsinki
+from ...imaging.files.stacks import ANGLE_COLUMNS, PROJECTIONS, SINOGRAMS, Stack, in_memory
+from ...imaging.files.text import read_table
 from .angles import Angles, from_scanner, listed_in
 
 _ORDERS = {

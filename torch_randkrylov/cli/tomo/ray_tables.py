@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from ...core.spaces import scale_of
-from ...files.arrays import is_text
-from ...files.checks import FileError, note, reading, require_numbers
-from ...files.images import read_values
-from ...files.text import read_table
+from ...imaging.files.arrays import is_text
+from ...imaging.files.checks import FileError, note, reading, require_numbers
+from ...imaging.files.images import read_values
+from ...imaging.files.text import read_table
 from ...operators.geometry import rays_between
 from ...solver.result import Result
 from ...solver.solve import solve

@@ -13,13 +13,13 @@ import torch
 from torch import Tensor
 
 from ...core.memory import describe, require_room
-from ...files.checks import FileError
-from ...files.output import require_format_fits
-from ...files.picture import Picture
-from ...files.volumes import holds_volumes, is_streamed
+from ...imaging.corrections.truncation import chords, outer_disk
+from ...imaging.files.checks import FileError
+from ...imaging.files.output import require_format_fits
+from ...imaging.files.picture import Picture
+from ...imaging.files.volumes import holds_volumes, is_streamed
 from ...operators.base import LinearOperator
 from ...operators.projector import Projector
-from ...scans.truncation import chords, outer_disk
 from ..command import IMAGES_PER_SOLVE, Command, Task, Volume
 from . import geometry, symptoms
 from .inputs import Input

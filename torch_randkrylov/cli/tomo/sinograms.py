@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...files.checks import FileError
-from ...scans.counts import filled, line_integrals
-from ...scans.rings import stripes
+from ...imaging.corrections.counts import filled, line_integrals
+from ...imaging.corrections.rings import stripes
+from ...imaging.files.checks import FileError
 from .inputs import Input
 
 # Rows from which the axis and the symptoms of a whole scan are judged.

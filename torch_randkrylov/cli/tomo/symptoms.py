@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from ...files.checks import FileError, note
-from ...files.stacks import series_name
-from ...scans.axis import looks_like_a_full_turn
-from ...scans.counts import look_like_counts
-from ...scans.truncation import is_truncated
+from ...imaging.corrections.axis import looks_like_a_full_turn
+from ...imaging.corrections.counts import look_like_counts
+from ...imaging.corrections.truncation import is_truncated
+from ...imaging.files.checks import FileError, note
+from ...imaging.files.stacks import series_name
 from .inputs import Input, unevenness
 from .sinograms import Batch
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from torch import Tensor
 
-from ...engines.driver import Outcome
+from ..engines.driver import Outcome
 from ..factorization import KeptBases
 from ..result import Report
 

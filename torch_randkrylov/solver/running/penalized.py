@@ -9,13 +9,13 @@ from torch import Tensor
 from ...core.stops import StopReason
 from ...core.tensors import Map, inner
 from ...core.warnings import AccuracyWarning, warn
-from ...engines.driver import Outcome, drive
-from ...engines.majorizing import MajorizingEngine
-from ...engines.observer import Observer
-from ...engines.solution import Rounding
-from ...engines.splitting.engine import SplittingEngine
-from ...gradients.attach import with_gradient_of
-from ...gradients.nonsmooth import Stationary
+from ..engines.driver import Outcome, drive
+from ..engines.majorizing import MajorizingEngine
+from ..engines.observer import Observer
+from ..engines.solution import Rounding
+from ..engines.splitting.engine import SplittingEngine
+from ..gradients.attach import with_gradient_of
+from ..gradients.nonsmooth import Stationary
 from ..plan import PenaltyPlan
 from ..result import Report
 from .finished import Finished

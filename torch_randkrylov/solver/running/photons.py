@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from ...core.tensors import nonzero
-from ...engines.driver import Limits, drive
-from ...engines.likelihood import LikelihoodEngine
-from ...engines.observer import Observer
 from ...objective.poisson import Counts
-from ...rules.base import Chooser
-from ...rules.fixed import Constant, Estimated
-from ...rules.thinning import HELD_OUT, cross_validated
+from ...objective.rules.base import Chooser
+from ...objective.rules.fixed import Constant, Estimated
+from ...objective.rules.thinning import HELD_OUT, cross_validated
+from ..engines.driver import Limits, drive
+from ..engines.likelihood import LikelihoodEngine
+from ..engines.observer import Observer
 from ..plan import PhotonPlan
 from ..result import Report
 from .finished import Finished

@@ -7,17 +7,17 @@ import torch
 from torch import Tensor
 
 from ...core.stops import StopReason
-from ...engines.driver import Outcome, drive
-from ...engines.hybrid import HybridEngine
-from ...engines.observer import Observer
-from ...engines.preconditioned import engine_for
-from ...engines.solution import Solution
-from ...gradients.attach import attach_gradient
-from ...gradients.implicit import Shortcut
-from ...methods.lsqr import LSQR
-from ...rules.base import Chooser, Pilot
-from ...rules.fixed import Estimated
+from ...krylov.methods.lsqr import LSQR
+from ...objective.rules.base import Chooser, Pilot
+from ...objective.rules.fixed import Estimated
+from ..engines.driver import Outcome, drive
+from ..engines.hybrid import HybridEngine
+from ..engines.observer import Observer
+from ..engines.preconditioned import engine_for
+from ..engines.solution import Solution
 from ..factorization import KeptBases
+from ..gradients.attach import attach_gradient
+from ..gradients.implicit import Shortcut
 from ..plan import HybridPlan, PreconditionedPlan
 from ..planner import plan_solve
 from ..result import Report

@@ -1,0 +1,1 @@
+"""The tasks: from a photograph, a scan or a file of either to a picture."""

@@ -1,0 +1,51 @@
+"""``lam="auto"``."""
+
+import numbers
+from dataclasses import dataclass
+
+from ...preconditioners.model import BlurModel
+from ...problem import Problem
+from ..base import Chooser, Context, Rule
+from .chooser import Automatic, Found
+from .data import samples_of, support_of
+from .from_spectrum import findings, shows_spectrum
+from .probes import NoiseProbe
+from .quadrature import KnownSpectrum
+
+
+@dataclass(frozen=True, kw_only=True)
+class Auto(Rule):
+    """Choose λ from a model of signal and noise that is fitted to the data, as ``"auto"`` does.
+
+    ``operator_error`` is ‖A − the true operator‖ / ‖A‖. No measured operator is exact, and the
+    data alone cannot tell its error from signal. 0.05 suits a measured PSF of camera shake.
+    """
+
+    operator_error: float = 0.0
+    suits_any_penalty = needs_pilot = has_aim = True
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.operator_error, numbers.Real) and 0 <= self.operator_error < 1):
+            raise ValueError(
+                f"operator_error must be a share of ‖A‖ in [0, 1), not {self.operator_error!r}"
+            )
+
+    def chooser_for_blur(self, problem: Problem, blur: BlurModel) -> Chooser | None:
+        return (
+            Found(findings(problem, blur, self.operator_error), blur)
+            if shows_spectrum(blur)
+            else None
+        )
+
+    def chooser(self, context: Context) -> Chooser:
+        problem, products = context.problem, context.products
+        support = support_of(problem, products, context.seed)
+        # Arnoldi's projected matrix does not see the singular values as they are.
+        is_arnoldi = context.method.recurrence.has_one_basis
+        white: NoiseProbe | KnownSpectrum
+        if not is_arnoldi and (values := problem.operator.singular_value_sample()) is not None:
+            white = KnownSpectrum(values)
+        else:
+            white = NoiseProbe(context, support)
+        samples = samples_of(problem, products.codomain, support)
+        return Automatic(white, self.operator_error, samples)

@@ -1,0 +1,116 @@
+"""The majorizing engine for counted photons.
+
+Its first direction is the step of Richardson and Lucy, damped by the penalty's curvature. The small
+system has the likelihood's own curvature, and the true objective decides how far a move goes.
+"""
+
+import functools
+
+import torch
+from torch import Tensor
+
+from ...core.tensors import inner, nonzero
+from ...objective.objective import Objective
+from ...objective.penalties.base import weighted
+from ...objective.poisson import Counts
+from ...objective.rules.base import Chooser
+from ...operators.boundaries import window
+from ...operators.products import Products
+from .majorizing import Direction, MajorizingEngine
+from .subspace import gram_of
+
+# Shares of a move that are tried.
+_LENGTHS = (1.0, 0.4, 0.1, 0.01)
+# A pixel moves as if it held at least this share of the mean, so that a zero can come back.
+_FAINTEST = 0.01
+# The misfit's variance over that of photons.
+_LEAST_SCATTER, _MOST_SCATTER = 0.1, 2
+
+
+class LikelihoodEngine(MajorizingEngine):
+    def __init__(
+        self,
+        objective: Objective,
+        counts: Counts,
+        A: Products,
+        chooser: Chooser,
+        last_step: int,
+        start: Tensor | None,
+    ) -> None:
+        self.counts, lower, trust = counts, objective.lower_bound(), counts.trust
+        assert lower is not None
+        self.sensitivity = A.adjoint(trust).flatten(1)
+        self.sensitivity = self.sensitivity.clamp(min=0) / counts.gain
+        total = (trust * counts.photons).sum(1, keepdim=True)
+        level = total / nonzero(self.sensitivity.sum(1, keepdim=True))
+        self.faintest = _FAINTEST * nonzero(level)
+        flat = (level + lower).expand(-1, A.domain.length)
+        start = flat if start is None else start.detach().maximum(lower + _FAINTEST * level)
+        super().__init__(objective, A, chooser, last_step, start)
+
+    def is_answered_by_the_prior(self) -> Tensor:
+        assert self.lower is not None
+        return (self.counts.photons == 0).all(1) & (self.lower == 0).all(1)
+
+    def residual(self) -> Tensor:
+        return self.counts.deviance(self.mean).sqrt()
+
+    def doubt(self) -> str | None:
+        if not self.chooser.is_estimate:
+            return None
+        counts = self.counts
+        # A few photons in the dark leave little deviance, so that serves only the upper limit.
+        most = float(counts.per_value(counts.deviance(self.mean)).max())
+        least = float(counts.dispersion(self.mean).min())
+        if most > _MOST_SCATTER:
+            found = f"{most:.0f} times as much as photons do, so λ is too small"
+        elif least < _LEAST_SCATTER:
+            found = f"only {least:.2g} times as much as photons do, so λ cannot be relied on"
+        else:
+            return None
+        return f"the data scatters {found}; check the gain, the offset and the operator"
+
+    def _fit(self, move: Direction | None) -> None:
+        counts = self.counts
+        self.mean = counts.mean(self.point.Ax)
+        self.ratio = counts.photons / self.mean
+        self.misfit = (self.ratio - 1).mul_(counts.trust / counts.gain)
+
+    def _preconditioner(self, weights: Tensor | None, shift: Tensor) -> Tensor:
+        assert self.lower is not None
+        diagonal = self.sensitivity / (self.point.x - self.lower + self.faintest)
+        if weights is not None and (curvature := self.penalty.curvature(weights)) is not None:
+            planes = diagonal.unflatten(1, (-1, curvature.diagonal.shape[2]))
+            diagonal = (planes + shift[..., None] * curvature.diagonal).flatten(1)
+        elif weights is None:
+            diagonal = diagonal + shift * self._roughness
+        return nonzero(diagonal).reciprocal_()[:, None]
+
+    @functools.cached_property
+    def _roughness(self) -> Tensor:
+        """A diagonal entry of LᴴL, from the middle of the image."""
+        shape = self.A.domain.shape
+        point = torch.zeros_like(self.point.x).view(-1, *shape)
+        point[window([n // 2 for n in shape], [1] * len(shape))].fill_(1)
+        return inner(spread := self.L.forward(point), spread)[:, None]
+
+    def _gram_of_fit(self, space: list[Direction]) -> Tensor:
+        bend = (self.ratio / self.mean).mul_(self.counts.trust / self.counts.gain**2)
+        products = [each.Ax for each in space]
+        return gram_of([*products, self.misfit], [*(bend * each for each in products), self.misfit])
+
+    def _feasible(self, move: Tensor, lower: Tensor, weights: Tensor | None) -> Direction:
+        cut, counts = self._direction(torch.maximum(move, lower - self.point.x)), self.counts
+        shift, bounded = self.lam.square().to(self.b), weighted(cut.Lx, weights)
+        slope, bend = shift * inner(bounded, self.point.Lx), shift * inner(bounded, cut.Lx) / 2
+        growth = cut.Ax / (counts.gain * self.mean)
+        slope = slope - inner(cut.Ax, self.misfit)
+        changes = [torch.zeros_like(slope)]
+        for length in _LENGTHS:
+            # What the likelihood adds to its tangent; in this form no digits cancel.
+            step = (length * growth).clamp_(min=-1 + self.eps)
+            excess = inner(step.sub_(step.log1p()), counts.trust * counts.photons)
+            changes.append(length * (slope + length * bend) + excess)
+        best = torch.stack(changes).argmin(0)
+        lengths = [torch.full_like(slope, length) for length in (0, *_LENGTHS)]
+        return cut.times(torch.stack(lengths).gather(0, best[None])[0])

@@ -1,0 +1,67 @@
+"""What differentiates the steps of a sample that has converged, with masks in place of branches."""
+
+import torch
+from torch import Tensor
+
+from ...core.spaces import scale_of
+from ...core.tensors import Map, inner, nonzero
+from ...operators.products import Products
+from ..engines.base import tight_tolerance
+from ..gradients.convergence import has_settled, has_small_residual, tails
+from .bases import Factors, combined, dots, projected
+from .job import Steps
+from .steps import conjugate_gradients
+
+# In epsilons: the inner product of two vectors that still count as orthogonal.
+_OVERLAP = 100
+
+
+def is_minimizer(
+    steps: Steps, A: Products, b: Tensor, lam: Tensor, factors: Factors, z: Tensor, x: Tensor
+) -> Tensor:
+    """The samples that get the implicit gradient. At λ = 0 its system may have no solution."""
+    method = steps.converged
+    is_done = has_small_residual(method.residual(A, b, x, lam), x, lam, method.right_side(A, b))
+    if steps.exact:
+        is_exhausted = (factors.M[..., -1] == 0).all(1)
+        is_full = steps.number >= min(A.domain.length, A.codomain.length)
+        is_done = is_done | has_settled(z, steps.number) | is_exhausted | is_full
+    return is_done if steps.is_stacked else is_done & (lam > 0)
+
+
+def without_idle_steps(factors: Factors, z: Tensor) -> Factors:
+    """For a sample that cannot have the implicit gradient: as if it had stopped at convergence."""
+    is_idle = tails(z) < tight_tolerance(torch.finfo(z.dtype).eps)
+    return factors._replace(M=torch.where(is_idle[:, None], 0, factors.M))
+
+
+def deflation(steps: Steps, factors: Factors, lam: Tensor) -> tuple[Tensor, Tensor]:
+    """R with RᴴR = VᴴKV for the implicit gradient's K, and the vectors of V that this holds for.
+
+    Close to a breakdown, one pass of Gram-Schmidt no longer keeps V orthogonal.
+    """
+    V = factors.V[:, :-1]
+    overlaps = (V.conj() @ V.mT).triu(1).abs().amax(1)
+    is_orthogonal = (overlaps > _OVERLAP * torch.finfo(V.dtype).eps).cumsum(1) == 0
+    kept = factors._replace(M=factors.M * is_orthogonal[:, None])
+    return projected(kept, lam, "lsmr" if steps.form == "lsmr" else "lsqr")[1], is_orthogonal
+
+
+def solve_with_basis(
+    steps: Steps, system: Map, right: Tensor, V: Tensor, R: Tensor, is_kept: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Conjugate gradients that have K's inverse on the span of V, and need only find the rest."""
+    if not steps.exact:
+        return conjugate_gradients(system, right, steps.number, None)
+    rest = right / scale_of(right)
+    rest = rest - combined(V, dots(V, rest) * is_kept)
+    # The Rayleigh quotient puts both parts of the preconditioner on one scale.
+    gain = (nonzero(inner(rest, rest)) / nonzero(inner(rest, system(rest))))[:, None]
+    R = R.to(right.dtype)
+
+    def inverse(residual: Tensor) -> Tensor:
+        along = dots(V, residual) * is_kept
+        weights = torch.cholesky_solve(along[..., None], R, upper=True)[..., 0]
+        return torch.addcmul(combined(V, weights - gain * along), residual, gain)
+
+    return conjugate_gradients(system, right, steps.number, inverse)

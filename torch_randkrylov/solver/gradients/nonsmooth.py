@@ -1,0 +1,102 @@
+"""The implicit gradient through total variation, sparsity and a bound.
+
+The minimizer is taken for that of the penalty with |t| rounded off. Pixels at the bound stay there,
+and on the others the objective's gradient vanishes.
+"""
+
+import functools
+
+import torch
+from torch import Tensor
+
+from ...core.spaces import scale_of
+from ...core.tensors import inner, nonzero
+from ...core.warnings import AccuracyWarning, warn
+from ...krylov.conjugate import conjugate_gradients
+from ...objective.objective import Objective
+from ...objective.penalties.base import weighted
+from ..engines.solution import Rounding
+from .fingerprint import Fingerprint
+from .stationary import following
+
+# The rounded penalty is stiff where the image is flat, so its system takes many steps.
+_STEPS_PER_STEP, _FEWEST_STEPS = 4, 300
+# Relative residuals: the goal, and what earns a warning.
+_TOL, _UNCONVERGED = 1e-3, 0.1
+# The share of ‖A‖² that stands in for AᴴA beside the penalty's diagonal.
+_DATA_SHARE = 0.1
+# Over ‖A‖²: a pixel counts as zero if a thresholded gradient step of this length takes it there.
+_LONG_STEP = 10
+# In epsilons: a pixel this near to its bound is at it.
+_AT_BOUND = 8
+
+
+class Stationary:
+    """The rows ``d`` of x − prior, as a solve of at most ``steps`` steps found them at ``lam``."""
+
+    @torch.no_grad()
+    def __init__(
+        self, objective: Objective, d: Tensor, lam: Tensor, rounding: Rounding, steps: int
+    ) -> None:
+        self.objective, self.d, self.smoothing = objective, d, rounding.smoothing
+        self.A, self.L = objective.problem.products(), objective.products_of_penalty
+        self.fingerprints = Fingerprint(self.A, d), Fingerprint(self.L, d)
+        self.shift, self.steps = lam.to(d.real).square()[:, None], steps
+        self.is_free = torch.ones_like(d, dtype=torch.bool)
+        if (lower := objective.lower_bound()) is not None:
+            self.is_free = d > lower + _AT_BOUND * torch.finfo(d.dtype).eps * lower.abs()
+        self.Ld = self._with_its_zeros() if rounding.Ld is None else rounding.Ld
+
+    def rows_at(self, lam: Tensor) -> Tensor:
+        """``d`` as a function of the inputs and of ``lam``."""
+        problem, penalty, d = self.objective.problem, self.objective.penalty, self.d
+        if self.objective.nonnegative and (prior := problem.layout.prior) is not None:
+            d = d - (prior - prior.detach()) * ~self.is_free
+        # These products are made anew, for autograd to see the operators' tensors.
+        A, L = problem.products(), problem.products(penalty.operator)
+        Ld = L.forward(d).flatten(1)
+        pull = L.adjoint(penalty.pull(self.Ld + (Ld - Ld.detach()), self.smoothing)).flatten(1)
+        push = A.adjoint(problem.b - A.forward(d).flatten(1)).flatten(1)
+        return following(d, push - lam.to(d.real).square()[:, None] * pull, self._solve)
+
+    @functools.cached_property
+    def _gain(self) -> Tensor:
+        """About ‖A‖², as a column."""
+        probe = self.d / scale_of(self.d)
+        return nonzero(inner(probe, self.A.normal(probe)) / nonzero(inner(probe, probe)))[:, None]
+
+    def _with_its_zeros(self) -> Tensor:
+        """L d. Reweighting reaches zeros only in the limit, so each pixel is asked its way."""
+        penalty, d = self.objective.penalty, self.d
+        if not (penalty.favours_points and penalty.p == 1):
+            return self.L.forward(d).flatten(1)
+        push = self.A.adjoint(self.objective.problem.b - self.A.forward(d).flatten(1)).flatten(1)
+        threshold = self.shift / 2 * (1 if penalty.emphasis is None else penalty.emphasis[:, 0])
+        return d * ((d * (self._gain / _LONG_STEP) + push).abs() > threshold)
+
+    def _solve(self, right: Tensor) -> Tensor:
+        """With half the Hessian on the free pixels."""
+        A, L, penalty = self.A, self.L, self.objective.penalty
+        for fingerprint, products in zip(self.fingerprints, (A, L), strict=True):
+            fingerprint.require_same(products)
+        stiffness = penalty.stiffness(self.Ld, self.smoothing)
+
+        def system(t: Tensor) -> Tensor:
+            pull = L.adjoint(stiffness(L.forward(t).flatten(1))).flatten(1)
+            return torch.addcmul(A.normal(t), pull, self.shift).mul_(self.is_free)
+
+        inverse, weights = None, penalty.weights(self.Ld, self.smoothing)
+        if weights is not None and (curvature := penalty.curvature(weights)) is not None:
+            diagonal = _DATA_SHARE * self._gain + self.shift * curvature.diagonal[:, 0]
+            inverse = functools.partial(weighted, weights=diagonal.reciprocal()[:, None])
+        right, most = right * self.is_free, max(_STEPS_PER_STEP * self.steps, _FEWEST_STEPS)
+        limits = torch.full_like(self.shift[:, 0], most)
+        t, residual = conjugate_gradients(system, right, _TOL, limits, inverse)
+        if (A.domain.safe_norm(residual) > _UNCONVERGED * A.domain.safe_norm(right)).any():
+            warn(
+                AccuracyWarning(
+                    "the backward solve is too far from converged for the gradient to hold; "
+                    "raise max_iter"
+                )
+            )
+        return t

@@ -13,7 +13,9 @@ answer_to_old_names()
 _HOMES = {
     "imaging.blind.estimate": ["PSFEstimate", "estimate_psf"],
     "core.stops": ["StopReason"],
-    "core.warnings": ["AccuracyWarning", "OptionWarning"],
+    "core.warnings": ["AccuracyWarning", "Note", "OptionWarning"],
+    "imaging.deblurring.task": ["deblur"],
+    "imaging.result": ["TaskResult"],
     "nn.plug_and_play": ["PlugAndPlay"],
     "nn.reconstruction": ["Reconstruction"],
     "operators.adapters": ["as_operator"],
@@ -43,9 +45,12 @@ _HOME_OF = {name: module for module, names in _HOMES.items() for name in names}
 __all__ = sorted(_HOME_OF)
 
 if TYPE_CHECKING:
+    from . import deepinv, distributed, tomo
     from .core.stops import StopReason
-    from .core.warnings import AccuracyWarning, OptionWarning
+    from .core.warnings import AccuracyWarning, Note, OptionWarning
     from .imaging.blind.estimate import PSFEstimate, estimate_psf
+    from .imaging.deblurring.task import deblur
+    from .imaging.result import TaskResult
     from .nn.plug_and_play import PlugAndPlay
     from .nn.reconstruction import Reconstruction
     from .objective.penalties.sparsity import Sparsity
@@ -73,7 +78,7 @@ if TYPE_CHECKING:
 else:
     # Imported on first use, so that `randkrylov --help` does not wait for torch.
     def __getattr__(name: str) -> Any:
-        if name in ("deepinv", "distributed"):
+        if name in ("deepinv", "distributed", "tomo"):
             return importlib.import_module(f"{__name__}.{name}")
         if name not in _HOME_OF:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -19,7 +19,7 @@ from PIL import Image, ImageCms, ImageOps
 
 import torch_randkrylov as rk
 from tests.support import distance
-from torch_randkrylov.cli import blurred as posing
+from torch_randkrylov.imaging.deblurring import blurred as posing
 
 pytestmark = pytest.mark.slow
 

@@ -15,7 +15,7 @@ import torch
 import torch_randkrylov as rk
 from tests.phantoms import DISKS, noisy, picture, sinogram
 from tests.support import distance
-from torch_randkrylov.cli import tracing, volumes
+from torch_randkrylov.imaging import parts, tracing
 from torch_randkrylov.operators.geometry import parallel_rays
 
 pytestmark = pytest.mark.slow
@@ -124,7 +124,7 @@ def test_a_raw_scan_needs_no_further_flag(cli, write):
 def test_slices_share_one_lam_however_they_are_batched(cli, monkeypatch):
     scales = np.linspace(0, 1, 21)[:, None]
     np.save("in.npy", noisy(scales * sinogram(24, DEGREES)[:, None], 0.03))
-    monkeypatch.setattr(volumes, "_QUIET", 0)
+    monkeypatch.setattr(parts, "_QUIET", 0)
     done = cli("tomo in.npy --offset 0 -o all.npy --json --plot --logdir log")
     assert "16 of 21 slices" in done.err and " left" in done.err
     cli("tomo in.npy --offset 0 -o few.mat --max-memory 5e-4")
@@ -137,7 +137,7 @@ def test_slices_share_one_lam_however_they_are_batched(cli, monkeypatch):
 
 def test_a_failure_between_batches_leaves_no_file(cli, monkeypatch):
     np.save("in.npy", np.repeat(INTEGRALS, 4, 1))
-    solved, calls = volumes.solved, []
+    solved, calls = parts._solved, []
 
     def interrupted(*args, **kwargs):
         if calls:
@@ -145,7 +145,7 @@ def test_a_failure_between_batches_leaves_no_file(cli, monkeypatch):
             raise KeyboardInterrupt
         return calls.append(1) or solved(*args, **kwargs)
 
-    monkeypatch.setattr(volumes, "solved", interrupted)
+    monkeypatch.setattr(parts, "_solved", interrupted)
     assert cli.call("tomo in.npy --lam 1 -o out.tif").code == 130 and os.listdir() == ["in.npy"]
 
 

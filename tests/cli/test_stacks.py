@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 import scipy.io
 import tifffile
+from matplotlib.axes import Axes
 from PIL import Image
 from scipy.ndimage import gaussian_filter
 
 from tests.phantoms import sinogram
 from tests.support import distance, randn
-from torch_randkrylov.cli import plot
 
 GIVEN = "--lam 0.1 --max-iter 8"
 
@@ -40,7 +40,7 @@ def test_a_series_is_deblurred_frame_by_frame(cli, axes):
 def test_three_slices_are_no_colours(cli, monkeypatch):
     tifffile.imwrite("in.tif", cells(3, 16, 16), imagej=True, metadata={"axes": "ZYX"})
     shapes = []
-    monkeypatch.setattr(plot, "_draw", lambda axes, values, *_: shapes.append(values.shape))
+    monkeypatch.setattr(Axes, "imshow", lambda axes, values, **_: shapes.append(values.shape))
     cli(f"deblur in.tif --psf gaussian:1 {GIVEN} -o out.tif --plot")
     with tifffile.TiffFile("out.tif") as made:
         assert made.series[0].axes == "ZYX" and shapes == [(16, 16)] * 2

@@ -9,7 +9,7 @@ import torch
 
 import torch_randkrylov as rk
 from tests.support import photograph, randn
-from torch_randkrylov.cli.tiles import paste, tiles_of
+from torch_randkrylov.imaging.deblurring.tiles import paste, tiles_of
 
 
 def blurred(psf, size):

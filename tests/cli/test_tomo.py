@@ -7,7 +7,7 @@ from skimage.transform import radon
 
 import torch_randkrylov as rk
 from tests.support import distance
-from torch_randkrylov.cli import command
+from torch_randkrylov.imaging import task
 
 pytestmark = pytest.mark.slow
 
@@ -48,7 +48,7 @@ def test_a_transposed_sinogram_is_recognised(cli, detectors, angles):
 
 def test_fan_beam_with_the_operator_built_once(cli, monkeypatch):
     built = []
-    monkeypatch.setattr(command, "quicker_kind", lambda *_: built.append(1) or rk.RayTracing)
+    monkeypatch.setattr(task, "quicker_kind", lambda *_: built.append(1) or rk.RayTracing)
     A = rk.RayTracing.fan_beam(48, range(0, 360, 4), 72, source_distance=100, detector_distance=50)
     for name in "ab":
         np.save(name, A(blobs(48)).numpy())

@@ -10,7 +10,7 @@ import torch_randkrylov as rk
 from tests.devices.simulated import DEVICE, TRANSFERS, Factories
 from tests.phantoms import sinogram
 from tests.support import distance, photograph, randn
-from torch_randkrylov.cli import ranks
+from torch_randkrylov.cli import devices
 from torch_randkrylov.cli.main import main
 from torch_randkrylov.krylov.methods import method_names
 from torch_randkrylov.krylov.orthogonalize import POLICIES
@@ -245,7 +245,7 @@ def test_subcommands(line, tmp_path, monkeypatch, capsys):
     monkeypatch.setenv("RANDKRYLOV_TRACEBACK", "1")
     suffix, words = "png" if "demo" in line else "npy", [*line.split(), "--max-iter", "8", "-o"]
     assert main([*words, f"host.{suffix}"]) == 0
-    monkeypatch.setattr(ranks, "chosen_device", lambda name: DEVICE)
+    monkeypatch.setattr(devices, "chosen_device", lambda name: DEVICE)
     with Factories():
         assert main([*words, f"device.{suffix}"]) == 0
     assert f" on {DEVICE}" in capsys.readouterr().out

@@ -4,7 +4,7 @@ import pytest
 import torch
 import torch.distributed as dist
 
-from torch_randkrylov.cli.ranks import chosen_device
+from torch_randkrylov.cli.devices import chosen_device
 from torch_randkrylov.distributed import RankError, collectives
 
 SECOND = torch.device("cuda", 1)

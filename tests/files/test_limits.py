@@ -17,7 +17,7 @@ needs_linux = pytest.mark.skipif(sys.platform != "linux", reason="these limits a
 DRIVER = """
 import resource, sys
 from torch_randkrylov.cli.main import main
-import torch_randkrylov.cli.runner, torch_randkrylov.cli.plot
+import torch_randkrylov.cli.runner, torch_randkrylov.imaging.plot
 used = 1024 * int(open("/proc/self/status").read().split("VmSize:")[1].split()[0])
 name, limit = sys.argv[1], int(sys.argv[2]) + used * (sys.argv[1] == "RLIMIT_AS")
 resource.setrlimit(getattr(resource, name), (limit, limit))

@@ -14,7 +14,7 @@ from torch_randkrylov.imaging.files.checks import FileError
 from torch_randkrylov.imaging.files.images import read_picture
 from torch_randkrylov.imaging.files.output import write_result
 
-pytestmark = pytest.mark.filterwarnings("ignore::torch_randkrylov.imaging.files.checks.Note")
+pytestmark = pytest.mark.filterwarnings("ignore::torch_randkrylov.Note")
 
 GREY = (255 * photograph(size=24)).byte().numpy()[:, :20]
 COLOUR = np.stack([GREY, GREY[::-1], GREY[:, ::-1]], -1)

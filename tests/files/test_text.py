@@ -3,7 +3,7 @@ import pytest
 from torch_randkrylov.imaging.files.checks import FileError
 from torch_randkrylov.imaging.files.text import read_table
 
-pytestmark = pytest.mark.filterwarnings("ignore::torch_randkrylov.imaging.files.checks.Note")
+pytestmark = pytest.mark.filterwarnings("ignore::torch_randkrylov.Note")
 WANTED = [[1.5, -2, 1234.25], [0.125, 4e-3, 6]]
 
 

@@ -1,16 +1,15 @@
 """Where each result goes, settled and checked before anything is solved."""
 
+import argparse
 import os
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from ..imaging.files.atomic import require_writable
+from ..imaging.files.atomic import PLOT_MARK, identity, require_not_read, require_writable
 from ..imaging.files.checks import FileError
 from ..imaging.files.fits import stem_if_fits
 from ..imaging.files.output import OUTPUT_SUFFIXES, format_of
-from .command import Command
-
-PLOT_MARK = "randkrylov plot"
+from ..imaging.task import Task
 
 
 class Destination(NamedTuple):
@@ -19,43 +18,32 @@ class Destination(NamedTuple):
     plot: Path | None
 
 
-def _identity(path: Path) -> object:
-    """The same for every name of one file, links included."""
-    try:
-        status = path.stat()
-    except OSError:
-        return os.path.realpath(path)
-    return status.st_dev, status.st_ino
-
-
-def _is_folder(command: Command) -> bool:
-    args, inputs = command.args, len(command.inputs)
-    output = Path(args.output)
+def _is_folder(task: Task[Any], args: argparse.Namespace) -> bool:
+    output, inputs = Path(args.output), len(task.inputs)
     if output.is_dir() or args.output.endswith(("/", os.sep)):
         return True
     if inputs > 1 and output.suffix.lower() in OUTPUT_SUFFIXES:
         raise FileError(
             f"{inputs} inputs need a folder after -o, not the file name {output}"
-            + command.advice_on_one_output
+            + task.advice_on_one_output
         )
     return inputs > 1
 
 
-def destinations(command: Command) -> list[Destination]:
-    args, found = command.args, []
-    is_folder, asked = _is_folder(command), getattr(args, "format", None)
+def destinations(task: Task[Any], args: argparse.Namespace) -> list[Destination]:
+    is_folder, asked, found = _is_folder(task, args), args.format, []
     if asked and not is_folder:
         raise FileError("--format applies to an output folder; a file's name gives its type")
-    if args.plot and len(command.inputs) > 1:
+    if args.plot and len(task.inputs) > 1:
         raise FileError("with several inputs --plot takes no name; put it after the inputs")
-    for source in command.inputs:
+    for source in map(Path, map(str, task.inputs)):
         output = Path(args.output)
         if is_folder:
             stem = stem_if_fits(source)
             other = ".tif" if stem is None else ".fits"
             own = source.suffix if source.suffix.lower() in OUTPUT_SUFFIXES else other
             output /= (stem or source.stem or source.resolve().name) + (
-                f".{asked.lstrip('.')}" if asked else command.default_suffix or own
+                f".{asked.lstrip('.')}" if asked else task.default_suffix or own
             )
         format_of(output)
         plot = (
@@ -67,22 +55,13 @@ def destinations(command: Command) -> list[Destination]:
     return found
 
 
-def prepare(command: Command, found: list[Destination]) -> None:
+def prepare(task: Task[Any], args: argparse.Namespace, found: list[Destination]) -> None:
     """Make the folders that were asked for, and refuse to write where something would be lost."""
-    args = command.args
-    read = {_identity(path) for path in (*command.inputs, *command.also_read)}
-    written: set[object] = set()
     paths = [path for _, *pair in found for path in pair if path is not None]
-    for path in paths:
-        if _identity(path) in read:
-            raise FileError(
-                f"cannot write {path}: it is an input, and inputs are never overwritten"
-            )
-        if _identity(path) in written:
-            raise FileError(
-                f"two results would be written to {path}; give the inputs distinct names"
-            )
-        written.add(_identity(path))
+    require_not_read(paths, task.inputs + task.also_read)
+    written: dict[object, Path] = {}
+    for path in (each for each in paths if written.setdefault(identity(each), each) is not each):
+        raise FileError(f"two results would be written to {path}; give the inputs distinct names")
     if args.plot:
         plot = Path(args.plot)
         if plot.suffix.lower() != ".png":
@@ -94,7 +73,7 @@ def prepare(command: Command, found: list[Destination]) -> None:
             and PLOT_MARK.encode() not in plot.read_bytes()[:512]
         ):
             raise FileError(f"--plot would overwrite {plot}, which is not an earlier plot")
-    for folder in (Path(args.output) if _is_folder(command) else None, args.logdir):
+    for folder in (Path(args.output) if _is_folder(task, args) else None, task.settings.logdir):
         try:
             if folder is not None:
                 folder.mkdir(parents=True, exist_ok=True)

@@ -1,6 +1,5 @@
 """Starts the command, and turns every failure into one line."""
 
-import importlib
 import os
 import re
 import signal
@@ -32,8 +31,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         # torchrun ends the other ranks with SIGTERM; they clean up as after Ctrl-C.
         signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        runner = importlib.import_module(".runner", __package__)
-        return runner.run(importlib.import_module(f".{args.command}", __package__).Command, args)
+        from .runner import run
+
+        return run(args)
     except KeyboardInterrupt:
         say("error", "interrupted; no partial output was left")
         return 130

@@ -24,16 +24,24 @@ def say(kind: str, message: str) -> None:
     sys.stderr.write(f"randkrylov: {kind}: {printable(message)}\n")
 
 
+def _as_flag(keyword: re.Match[str]) -> str:
+    flag, value = keyword[1].replace("_", "-"), keyword[2]
+    if value in (None, "True", "False"):
+        return f"--no-{flag}" if value == "False" else f"--{flag}"
+    words = value[1:-1] if value[0] == '"' else value.strip("(),").replace(",", "")
+    return f"--{flag} {words}"
+
+
+def with_flags(text: str) -> str:
+    """In place of the keywords that the tasks put between backticks."""
+    return re.sub(r"(?<![\w/])`([a-z_]+)(?:=([^`]+))?`(?!\w|\.\w)", _as_flag, text)
+
+
 def in_flags(message: object) -> str:
-    """The solver's message, with its options named as on the command line."""
-    text = str(message)
-    if (option := getattr(message, "option", None)) in (
-        "method",
-        "sketch",
-        "exact",
-        "precondition",
-    ):
-        text = ("--no-exact" if option == "exact" else f"--{option}") + text.removeprefix(option)
+    """The same for a message that may be the solver's, which marks no keywords."""
+    text = with_flags(str(message))
+    text = re.sub(r"^(method|sketch|precondition)(?= has no effect| takes no)", r"--\1", text)
+    text = re.sub(r"^exact(?= has no effect)", "--no-exact", text)
     for name, flag in _SPELLINGS.items():
         text = re.sub(rf"(?<![\w/.-]){name}(?![\w/]|\.\w)", flag, text)
     return text

@@ -1,17 +1,20 @@
-"""The command line's grammar. Nothing here may import torch."""
+"""The command line's grammar. The tasks have the defaults. Nothing here may import torch."""
 
 import argparse
+import functools
+from collections.abc import Callable
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from .. import __version__
+from ..imaging import values
 from ..krylov.methods import method_names
 from ..objective.penalties import PENALTIES
 from ..objective.rules import RULES
 from ..operators.sketches import SKETCHES
-from . import values
 
 _VARIABLE = "name in a .mat, .npz, .pt or FITS file; s.field or c{2} reach into MATLAB's"
+_SWITCH = argparse.BooleanOptionalAction
 
 
 class _Parser(argparse.ArgumentParser):
@@ -19,225 +22,162 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"randkrylov: error: {message} (see {self.prog} --help)\n")
 
 
+def _checked(parse: values.Parse, text: str) -> Any:
+    try:
+        return parse(text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+
+
+def _adder(group: Any) -> Callable[..., None]:
+    """A flag takes the values that its option does."""
+
+    def add(flag: str, help: str | None = None, **more: Any) -> None:
+        name = flag.removeprefix("--").replace("-", "_")
+        if parse := more.pop("type", values.PARSERS.get(name)):
+            more["type"] = functools.partial(_checked, parse)
+        if name in values.CHOICES:
+            more["choices"] = values.CHOICES[name]
+        if name in values.LENGTHS:
+            more["nargs"] = values.LENGTHS[name] or "+"
+        group.add_argument(flag, help=help, **more)
+
+    return add
+
+
 def _add_common(command: argparse.ArgumentParser, reads_files: bool = True) -> None:
-    add = command.add_argument_group("solver").add_argument
+    add = _adder(command.add_argument_group("solver"))
     add(
         "--method",
+        "default lsqr, which sketches only if it must; with r in front, at every step",
         choices=method_names(),
-        default="lsqr",
-        help="default lsqr, which sketches only if it must; with r in front, at every step",
     )
-    add("--sketch", choices=list(SKETCHES), default="auto", help="default: a folded FFT-based SRHT")
+    add("--sketch", "default: a folded FFT-based SRHT", choices=list(SKETCHES))
     add(
         "--sketch-size",
-        type=values.sketch_size,
+        "rows, a fraction such as 0.05, heuristic (about the default) or theory",
         metavar="SIZE",
-        help="rows, a fraction such as 0.05, heuristic (about the default) or theory",
     )
     add(
         "--exact",
-        action=argparse.BooleanOptionalAction,
-        default=True,
-        help="finish with true norms (default); --no-exact gives the paper's sketched iterates",
+        "finish with true norms (default); --no-exact gives the paper's sketched iterates",
+        action=_SWITCH,
     )
-    add(
-        "--lam",
-        type=values.lam,
-        default="auto",
-        help=f"a number, {', '.join(RULES)} or discrepancy:NOISE_NORM (default auto)",
-    )
+    add("--lam", f"a number, {', '.join(RULES)} or discrepancy:NOISE_NORM (default auto)")
     add(
         "--operator-error",
-        type=values.share,
-        metavar="SHARE",
-        help="the operator's relative error, for --lam auto; 0 says that it is exact "
+        "the operator's relative error, for --lam auto; 0 says that it is exact "
         "(default: up to 0.05 for deblur, else 0)",
+        metavar="SHARE",
     )
     add(
         "--max-iter",
-        type=values.count,
+        "most steps (default 100); if given, they are plain ones unless --precondition asks",
         metavar="N",
-        help="most steps (default 100); if given, they are plain ones unless --precondition asks",
     )
     add(
         "--precondition",
-        type=values.name_or_file("auto", "off", "ramp"),
-        metavar="HOW",
-        help="auto, off, ramp, or for solve a file with a matrix near (AᴴA + λ²I)⁻¹ "
+        "auto, off, ramp, or for solve a file with a matrix near (AᴴA + λ²I)⁻¹ "
         "(default: auto, unless a flag fixes the steps)",
+        metavar="HOW",
     )
-    add("--tol", type=values.nonnegative, help="relative change at which to stop; 0 runs all steps")
+    add("--tol", "relative change at which to stop; 0 runs all steps")
     add(
         "--penalty",
-        type=values.penalty,
-        help=f"{', '.join(PENALTIES)} or lp:P (default identity; gradient for rays and photons)",
+        f"{', '.join(PENALTIES)} or lp:P (default identity; gradient for rays and photons)",
     )
-    add("--nonnegative", action="store_true", help="constrain the image to x ≥ 0")
-    add("--device", choices=["auto", "cpu", "cuda"], default="auto")
-    add("--precision", choices=["single", "double"], help="default: single, or the matrix's")
+    add("--nonnegative", "constrain the image to x ≥ 0", action="store_true")
+    add("--device", choices=["auto", "cpu", "cuda"])
+    add("--precision", "default: single, or the matrix's")
     add(
         "--max-memory",
-        type=values.positive,
-        default=3.0,
+        "beyond this, deblur works in tiles and other solves restart (default 3)",
         metavar="GB",
-        help="beyond this, deblur works in tiles and other solves restart (default 3)",
     )
-    add("--seed", type=values.number(int, 0, "a whole number"), default=0)
+    add("--seed")
     add(
         "--timeout",
-        type=values.positive,
-        default=120,
+        "under torchrun, the longest wait for another rank (default 120)",
         metavar="SECONDS",
-        help="under torchrun, the longest wait for another rank (default 120)",
     )
-    add = command.add_argument_group("files").add_argument
-    add(
-        "-o",
-        "--output",
-        required=reads_files,
-        metavar="OUT",
-        help="the output file" + ", or a folder for several inputs" * reads_files,
-    )
+    add = _adder(files := command.add_argument_group("files"))
+    what = "the output file" + ", or a folder for several inputs" * reads_files
+    files.add_argument("-o", "--output", required=reads_files, metavar="OUT", help=what)
     if reads_files:
-        add("--format", metavar="SUFFIX", help="the file type inside an output folder, such as tif")
+        add("--format", "the file type inside an output folder, such as tif", metavar="SUFFIX")
         add(
             "--range",
-            type=values.finite,
-            nargs=2,
+            "the values that black and white stand for in an integer output",
             metavar=("LOW", "HIGH"),
-            help="the values that black and white stand for in an integer output",
         )
-        add("--weights", type=Path, metavar="FILE", help="one weight per data value; 0 masks it")
-        add("--data-var", metavar="NAME", help=f"the data's {_VARIABLE}")
-        add(
-            "--decimal",
-            choices=["point", "comma"],
-            help="the decimal mark of text files, where it is ambiguous",
-        )
-    add("--json", action="store_true", help="print each result's summary as a line of JSON")
-    add(
-        "--plot",
-        nargs="?",
-        const="",
-        metavar="PNG",
-        help="draw before, after and the convergence curves (default: OUT-plot.png)",
-    )
-    add("--logdir", type=Path, metavar="DIR", help="record the solve for TensorBoard")
+        add("--weights", "one weight per data value; 0 masks it", metavar="FILE")
+        add("--data-var", f"the data's {_VARIABLE}", metavar="NAME")
+        add("--decimal", "the decimal mark of text files, where it is ambiguous")
+    add("--json", "print each result's summary as a line of JSON", action="store_true")
+    what = "draw before, after and the convergence curves (default: OUT-plot.png)"
+    add("--plot", what, nargs="?", const="", metavar="PNG")
+    add("--logdir", "record the solve for TensorBoard", metavar="DIR")
+    command.set_defaults(inputs=[], output=None, format=None, json=False, plot=None, timeout=120)
 
 
 def _add_noise(command: argparse.ArgumentParser) -> None:
-    add = command.add_argument_group(
-        "photons", "The data is GAIN · photons + OFFSET, and its mean A x + BACKGROUND + OFFSET."
-    ).add_argument
-    add(
-        "--noise",
-        choices=["gaussian", "poisson"],
-        default="gaussian",
-        help="poisson is for counted photons, and keeps the image nonnegative",
-    )
-    add("--gain", type=values.positive, help="the data's units per photon (default 1)")
-    add(
-        "--offset",
-        type=values.finite,
-        dest="dark_level",
-        metavar="OFFSET",
-        help="the value with no light (default 0)",
-    )
-    add("--background", type=values.nonnegative, help="light that is not the image's (default 0)")
+    model = "The data is GAIN · photons + OFFSET, and its mean A x + BACKGROUND + OFFSET."
+    add = _adder(command.add_argument_group("photons", model))
+    add("--noise", "poisson is for counted photons, and keeps the image nonnegative")
+    add("--gain", "the data's units per photon (default 1)")
+    add("--offset", "the value with no light (default 0)", type=values.finite)
+    add("--background", "light that is not the image's (default 0)")
 
 
 def _add_tomo(tomo: argparse.ArgumentParser) -> None:
-    switch = argparse.BooleanOptionalAction
-    tomo.add_argument(
-        "inputs",
-        type=Path,
-        nargs="+",
-        metavar="IN",
-        help="Data Exchange or NXtomo, a folder or stack of projections, a sinogram, "
-        "or rows of x0 y0 x1 y1 time",
+    what = (
+        "Data Exchange or NXtomo, a folder or stack of projections, a sinogram, or rows of "
+        "x0 y0 x1 y1 time"
     )
-    add = tomo.add_argument_group("data").add_argument
-    add("--stack", action="store_true", help="the inputs are the projections of one scan")
+    tomo.add_argument("inputs", type=Path, nargs="+", metavar="IN", help=what)
+    add = _adder(tomo.add_argument_group("data"))
+    add("--stack", "the inputs are the projections of one scan", action="store_true")
     add(
         "--layout",
-        choices=["angle-rows", "angle-columns", "skimage", "projections", "sinograms"],
-        help="which axis has the angles (default: recognised); skimage also takes radon's centre",
+        "which axis has the angles (default: recognised); skimage also takes radon's centre",
     )
     add(
         "--transmission",
-        action=switch,
-        help="take −log of counts (default: if there are flat or dark fields, or the file says so)",
+        "take −log of counts (default: if there are flat or dark fields, or the file says so)",
+        action=_SWITCH,
     )
     for kind, what in (("flat", "the open beam (default: the air beside it)"), ("dark", "no beam")):
-        add(
-            f"--{kind}",
-            type=values.file_or_number,
-            metavar="FILE",
-            help=f"a file, folder or number: the counts with {what}",
-        )
-        add(f"--{kind}-var", metavar="NAME", help=f"the variable in --{kind}")
-    add(
-        "--remove-rings",
-        action=switch,
-        help="take out each detector's own offset (default: for stacks of counts)",
-    )
-    add(
-        "--slices",
-        type=values.rows,
-        metavar="ROWS",
-        help="the detector rows to use: N, or START:STOP[:STEP] without STOP itself",
-    )
-    add("--bin", type=values.count, default=1, metavar="N", help="average N × N detector pixels")
-    add = tomo.add_argument_group(
-        "geometry",
-        "A LENGTH is in pixels, unless one has a unit (as in 0.2mm) or --pixel-size is given.",
-    ).add_argument
-    add("--geometry", choices=["parallel", "fan", "cone", "rays"], help="default: parallel")
+        add(f"--{kind}", f"a file, folder or number: the counts with {what}", metavar="FILE")
+        add(f"--{kind}-var", f"the variable in --{kind}", metavar="NAME")
+    what = "take out each detector's own offset (default: for stacks of counts)"
+    add("--remove-rings", what, action=_SWITCH)
+    what = "the detector rows to use: N, or START:STOP[:STEP] without STOP itself"
+    add("--slices", what, metavar="ROWS")
+    add("--bin", "average N × N detector pixels", metavar="N")
+    what = "A LENGTH is in pixels, unless one has a unit (as in 0.2mm) or --pixel-size is given."
+    add = _adder(tomo.add_argument_group("geometry", what))
+    add("--geometry", "default: parallel")
     add(
         "--angles",
-        metavar="DEGREES",
-        help="START:STOP[:STEP] without STOP itself, A,B,C… or a file (default: the scan's, "
+        "START:STOP[:STEP] without STOP itself, A,B,C… or a file (default: the scan's, "
         "else 0:180, or 0:360 for fan and cone)",
+        metavar="DEGREES",
     )
-    add("--angles-var", metavar="NAME", help="the angles' variable in --angles, or else in IN")
-    add("--radians", action="store_true", help="the angles are in radians")
-    add(
-        "--offset",
-        type=values.or_auto(values.finite),
-        metavar="DETECTORS",
-        help="how far past the middle of the row the rotation axis is seen, or auto "
-        "(default: auto, but 0 for a single sinogram)",
-    )
-    add("--size", type=values.count, metavar="N", help="the image's side in pixels")
-    add(
-        "--pad",
-        type=values.or_auto(values.number(int, 0, "a whole number")),
-        metavar="PIXELS",
-        help="solve for a margin too, if the object is wider than the detector, or auto "
-        "(default: auto, but 0 for a single sinogram)",
-    )
-    for flag, number, what in (
-        (
-            "--pixel-size",
-            values.positive,
-            "of the image (default: the detectors' spacing at the axis)",
-        ),
-        ("--spacing", values.positive, "between detectors (default: the scan's, else one pixel)"),
-        ("--source-distance", values.positive, "fan, cone: from the axis to the source"),
-        (
-            "--detector-distance",
-            values.nonnegative,
-            "fan, cone: from the axis to the detector, or 0",
-        ),
-    ):
-        add(flag, type=values.length(number), metavar="LENGTH", help=what)
-    add(
-        "--extent",
-        type=values.finite,
-        nargs=4,
-        metavar=("X0", "X1", "Y0", "Y1"),
-        help="rays: the region to reconstruct (default: around all rays)",
-    )
+    add("--angles-var", "the angles' variable in --angles, or else in IN", metavar="NAME")
+    add("--radians", "the angles are in radians", action="store_true")
+    auto = "or auto (default: auto, but 0 for a single sinogram)"
+    what = "how far past the middle of the row the rotation axis is seen"
+    add("--offset", f"{what}, {auto}", metavar="DETECTORS")
+    add("--size", "the image's side in pixels", metavar="N")
+    what = "solve for a margin too, if the object is wider than the detector"
+    add("--pad", f"{what}, {auto}", metavar="PIXELS")
+    add = functools.partial(add, metavar="LENGTH")
+    add("--pixel-size", "of the image (default: the detectors' spacing at the axis)")
+    add("--spacing", "between detectors (default: the scan's, else one pixel)")
+    add("--source-distance", "fan, cone: from the axis to the source")
+    add("--detector-distance", "fan, cone: from the axis to the detector, or 0")
+    what = "rays: the region to reconstruct (default: around all rays)"
+    add("--extent", what, metavar=("X0", "X1", "Y0", "Y1"))
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -246,46 +186,30 @@ def build_parser() -> argparse.ArgumentParser:
         description="Reconstruct images from blurred or tomographic data, with λ chosen for you.",
     )
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
-    parser.set_defaults(noise="gaussian", gain=None, dark_level=None, background=None)
     commands = parser.add_subparsers(dest="command", required=True)
 
     def command(name: str, summary: str) -> argparse.ArgumentParser:
-        return commands.add_parser(name, help=summary, description=summary)
+        unset = argparse.SUPPRESS
+        return commands.add_parser(name, help=summary, description=summary, argument_default=unset)
 
-    deblur = command("deblur", "sharpen photographs and microscope stacks")
-    add = deblur.add_argument
-    add("inputs", type=Path, nargs="+", metavar="IN", help="PNG, JPEG, TIFF, FITS, .mat or .npy")
-    add(
-        "--psf",
-        required=True,
-        help="auto, FILE, gaussian:SIGMA[,SIGMA_Z], defocus:RADIUS or motion:LENGTH,ANGLE",
-    )
-    add("--psf-var", metavar="NAME", help=f"the PSF's {_VARIABLE}")
-    add(
-        "--psf-as-is",
-        action="store_true",
-        help="leave a PSF file's background, centre, order and frame as they are",
-    )
-    add("--flip-psf", action="store_true", help="turn the PSF by 180°, if it is for correlation")
-    add(
-        "--boundary",
-        choices=["unknown", "symmetric", "reflect", "replicate", "circular", "zero"],
-        help="what lies outside the frame (default: unknown, which is solved for too)",
-    )
+    add = _adder(deblur := command("deblur", "sharpen photographs and microscope stacks"))
+    add("inputs", "PNG, JPEG, TIFF, FITS, .mat or .npy", type=Path, nargs="+", metavar="IN")
+    what = "auto, FILE, gaussian:SIGMA[,SIGMA_Z], defocus:RADIUS or motion:LENGTH,ANGLE"
+    add("--psf", what, required=True)
+    add("--psf-var", f"the PSF's {_VARIABLE}", metavar="NAME")
+    what = "leave a PSF file's background, centre, order and frame as they are"
+    add("--psf-as-is", what, action="store_true")
+    add("--flip-psf", "turn the PSF by 180°, if it is for correlation", action="store_true")
+    add("--boundary", "what lies outside the frame (default: unknown, which is solved for too)")
     _add_noise(deblur)
     _add_common(deblur)
 
-    solve = command("solve", "solve with your own matrix")
-    add = solve.add_argument
-    add("matrix", type=Path, metavar="MATRIX", help=".npz, .mtx, .mat, .npy, .pt or text")
-    add("inputs", type=Path, nargs="*", metavar="DATA", help="default: b in the matrix's file")
-    add("--shape", type=values.count, nargs="+", metavar="N", help="the image's H W, or D H W")
-    add(
-        "--order",
-        choices=["row", "column"],
-        help="how the matrix flattens images and data (default: column for .mat, else row)",
-    )
-    add("--matrix-var", metavar="NAME", help=f"the matrix's {_VARIABLE} (default A)")
+    add = _adder(solve := command("solve", "solve with your own matrix"))
+    add("matrix", ".npz, .mtx, .mat, .npy, .pt or text", metavar="MATRIX")
+    add("inputs", "default: b in the matrix's file", type=Path, nargs="*", metavar="DATA")
+    add("--shape", "the image's H W, or D H W", metavar="N")
+    add("--order", "how the matrix flattens images and data (default: column for .mat, else row)")
+    add("--matrix-var", f"the matrix's {_VARIABLE} (default A)", metavar="NAME")
     _add_noise(solve)
     _add_common(solve)
 
@@ -293,13 +217,9 @@ def build_parser() -> argparse.ArgumentParser:
     _add_tomo(tomo)
     _add_common(tomo)
 
-    demo = command("demo", "make a test problem, solve it and draw the result")
-    demo.add_argument("problem", choices=["blur", "seismic"])
-    demo.add_argument(
-        "--size",
-        type=values.number(int, 24, "a whole number of at least 24"),
-        metavar="N",
-        help="the image's side (default 384, seismic 256)",
-    )
+    add = _adder(demo := command("demo", "make a test problem, solve it and draw the result"))
+    add("problem", choices=["blur", "seismic"])
+    side = values.number(int, 24, "a whole number of at least 24")
+    add("--size", "the image's side (default 384, seismic 256)", type=side, metavar="N")
     _add_common(demo, reads_files=False)
     return parser

@@ -3,7 +3,7 @@
 import itertools
 import math
 import operator
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,12 @@ def require_flag(value: Any, name: str, or_none: bool = False) -> None:
     is_single = math.prod(getattr(value, "shape", ())) == 1
     if not ((is_single and value in (True, False)) or (or_none and value is None)):
         raise TypeError(f"{name} must be True or False, not {value!r}")
+
+
+def require_known(options: Iterable[str], known: Collection[str]) -> None:
+    for name in options:
+        if name not in known:
+            raise TypeError(f"unknown option {name!r}; the options are {', '.join(known)}")
 
 
 def as_shape(value: int | Sequence[int], name: str) -> Shape:

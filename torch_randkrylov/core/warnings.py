@@ -1,9 +1,13 @@
 """The library's warnings."""
 
+import contextlib
+import contextvars
 import inspect
 import warnings
+from collections.abc import Iterator
 
 _NOT_THE_CALLER = ("torch_randkrylov", "torch")
+_caught = contextvars.ContextVar[list[Warning] | None]("warnings that are held back", default=None)
 
 
 class AccuracyWarning(UserWarning):
@@ -21,7 +25,31 @@ class OptionWarning(UserWarning):
         return f"{self.option} {self.complaint}"
 
 
+class Note(UserWarning):
+    """A task has changed its input or doubts its result, and says how.
+
+    >>> warnings.simplefilter("ignore", Note)  # they are still in ``result.notes``
+    """
+
+
+@contextlib.contextmanager
+def recording(caught: list[Warning]) -> Iterator[None]:
+    """Hold back this thread's warnings. ``warnings.catch_warnings`` would affect all threads."""
+    token = _caught.set(caught)
+    try:
+        yield
+    finally:
+        _caught.reset(token)
+
+
 def warn(warning: Warning) -> None:
+    if (caught := _caught.get()) is None:
+        emit(warning)
+    else:
+        caught.append(warning)
+
+
+def emit(warning: Warning) -> None:
     """Warn at the user's own line, however deep in the library the cause was found."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_THE_CALLER:

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..core.checks import require_flag, require_nonnegative
+from ..core.checks import require_flag, require_known, require_nonnegative
 from ..core.modules import LoadsWholly, hold, named_tensors
 from ..core.tensors import as_tensor
 from ..krylov.methods import method_named
@@ -25,11 +25,6 @@ from .half_precision import image_after_overflow
 
 _OPTIONS = list(inspect.signature(solve).parameters)[2:]
 _OF_THE_SKETCHES = "max_iter", "sketch", "sketch_size", "seed"
-
-
-def _check_names(options: dict[str, Any]) -> None:
-    if unknown := sorted(name for name in options if name not in _OPTIONS):
-        raise TypeError(f"unknown option {unknown[0]!r}; the options are {', '.join(_OPTIONS)}")
 
 
 def needs_damping(method: Any) -> bool:
@@ -74,7 +69,7 @@ class Reconstruction(LoadsWholly):
     ) -> None:
         super().__init__()
         options |= {"method": method, "max_iter": max_iter, "backward": backward}
-        _check_names(options)
+        require_known(options, _OPTIONS)
         refuse_conflicts(Options.among(options))
         # Physics learn their shapes from the data, so they are wrapped at each call.
         self.operator = A if A is None or is_physics(A) else as_operator(A)
@@ -119,7 +114,7 @@ class Reconstruction(LoadsWholly):
         """The reconstruction; ``lam``, ``operator`` and any option replace the layer's own."""
         operator, own = self._arguments(prior, lam, operator)
         if options:
-            _check_names(options)
+            require_known(options, _OPTIONS)
         if self.fixed_steps:
             is_redrawn = any(name in options for name in _OF_THE_SKETCHES)
             x = solve_in_fixed_steps(

@@ -7,7 +7,7 @@ import re
 import zipfile
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, TypeGuard
 
 import numpy as np
 import scipy.io
@@ -17,6 +17,7 @@ import torch
 from .checks import FileError, choose_variable, reading, require_numbers, require_sane_size
 from .fits import read_fits, stem_if_fits
 from .matlab import read_matlab
+from .sources import InMemory, Source
 from .text import decode, read_table, unpacked, unpacked_suffix
 
 TEXT_SUFFIXES = (".txt", ".csv", ".tsv", ".dat", ".asc", ".tlt", ".rawtlt")
@@ -30,7 +31,7 @@ class Wanted:
 
     variable: str | None = None
     usual_name: str = "b"
-    flag: str = "--data-var"
+    flag: str = "`data_var`"
     decimal: str | None = None
     count: int | None = None
     allow_nan: bool = False
@@ -40,8 +41,8 @@ class Wanted:
         return self.variable, self.usual_name, self.flag
 
 
-def is_text(path: Path) -> bool:
-    return unpacked_suffix(path) in TEXT_SUFFIXES
+def is_text(path: Source) -> TypeGuard[Path]:
+    return isinstance(path, Path) and unpacked_suffix(path) in TEXT_SUFFIXES
 
 
 def npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
@@ -156,11 +157,11 @@ def _read(path: Path, wanted: Wanted) -> Any:
     )
 
 
-def read_array(path: Path, wanted: Wanted) -> Any:
+def read_array(path: Source, wanted: Wanted) -> Any:
     """A NumPy array or a SciPy sparse matrix of finite numbers."""
     with reading(path):
         try:
-            array = _read(path, wanted)
+            array = path.values if isinstance(path, InMemory) else _read(path, wanted)
         except (ValueError, RuntimeError) as error:
             if isinstance(error, FileError) or not re.search("ind(ex|ices)", str(error)):
                 raise

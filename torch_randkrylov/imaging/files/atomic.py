@@ -4,18 +4,38 @@ import contextlib
 import io
 import os
 import secrets
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
 from .checks import FileError
+from .sources import Source
+
+# In a plot's metadata, so that it can be told from a picture that must not be overwritten.
+PLOT_MARK = "randkrylov plot"
 
 
 def _scratch_beside(path: Path) -> Path:
     return path.with_name(f".randkrylov-{secrets.token_hex(6)}.part")
 
 
-def require_writable(path: Path) -> None:
+def identity(path: Path) -> object:
+    """The same for every name of one file, links included."""
+    try:
+        status = path.stat()
+    except OSError:
+        return os.path.realpath(path)
+    return status.st_dev, status.st_ino
+
+
+def require_not_read(paths: Iterable[Path], inputs: Iterable[Source]) -> None:
+    read = {identity(each) for each in inputs if isinstance(each, Path)}
+    for path in (each for each in paths if identity(each) in read):
+        raise FileError(f"cannot write {path}: it is an input, and inputs are never overwritten")
+
+
+def require_writable(path: Path, inputs: Iterable[Source] = ()) -> None:
+    require_not_read([path], inputs)
     try:
         if path.exists() and not path.is_file():
             raise FileError(f"cannot write {path}: it is not a regular file")

@@ -3,7 +3,6 @@
 import contextlib
 import contextvars
 import math
-import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -11,6 +10,8 @@ import numpy as np
 import torch
 
 from ...core.memory import require_room
+from ...core.warnings import Note, warn
+from .sources import Source
 
 # Twice a 200-megapixel colour photograph, or a 1000³ volume.
 MOST_VALUES = 1_200_000_000
@@ -28,20 +29,17 @@ class FileError(ValueError):
     """A file cannot be used; the message names it and the cause."""
 
 
-class Note(UserWarning):
-    """Something was done to the user's values that the user should know."""
-
-
 def note(message: str) -> None:
-    warnings.warn(message, Note, stacklevel=2)
+    """Something was done to the user's values that the user should know."""
+    warn(Note(message))
 
 
 @contextlib.contextmanager
-def reading(path: Path) -> Iterator[None]:
+def reading(path: Source) -> Iterator[None]:
     """Turn whatever a decoder raises on a bad file into one error that names the file."""
-    if not path.is_file():
+    if isinstance(path, Path) and not path.is_file():
         raise FileError(f"{path}: {'is not a file' if path.exists() else 'no such file'}")
-    if path.stat().st_size == 0:
+    if isinstance(path, Path) and path.stat().st_size == 0:
         raise FileError(f"{path}: the file is empty")
     try:
         yield

@@ -58,6 +58,7 @@ def read_fits(path: Path, asked: str | None, flag: str) -> tuple[np.ndarray, tup
 
 def write_fits(file: BinaryIO, picture: Picture, path: Path) -> None:
     fits, values = astropy_fits(path), picture.values
+    values = values if picture.blanks is None else np.where(picture.blanks, np.nan, values)
     headers = [header.copy() for header in picture.fits_headers] or [fits.Header()]
     if axes := headers[-1].get("NAXIS"):
         values = values.reshape([headers[-1][f"NAXIS{axis}"] for axis in range(axes, 0, -1)])

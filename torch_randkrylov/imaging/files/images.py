@@ -15,6 +15,7 @@ from .checks import FileError, note, reading, require_numbers, require_sane_size
 from .fits import read_fits, stem_if_fits
 from .metadata import ORIENTATION, of_photograph
 from .picture import Picture
+from .sources import InMemory, Source
 from .tiff import MARKS, read_tiff
 
 IMAGE_SUFFIXES = (
@@ -45,8 +46,12 @@ def _read_netpbm(path: Path, header: re.Match[bytes]) -> Picture:
 
 def _read_with_pillow(path: Path, start: bytes) -> Picture:
     # The size limit is checked here instead; Pillow's own would refuse large photographs.
-    Image.MAX_IMAGE_PIXELS = None
-    with Image.open(path, formats=_PILLOW_FORMATS) as image:
+    limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
+    try:
+        image = Image.open(path, formats=_PILLOW_FORMATS)
+    finally:
+        Image.MAX_IMAGE_PIXELS = limit
+    with image:
         require_sane_size([image.height, image.width, len(image.getbands())])
         if image.format in ("PNG", "WEBP") and getattr(image, "n_frames", 1) > 1:
             raise FileError("is an animation; save its frames as a TIFF stack")
@@ -69,19 +74,19 @@ def _read_with_pillow(path: Path, start: bytes) -> Picture:
         return dataclasses.replace(picture, metadata=of_photograph(image))
 
 
-def has_depth_last(path: Path) -> bool:
+def has_depth_last(path: Source) -> bool:
     return path.suffix.lower() == ".mat"
 
 
-def read_picture(path: Path, wanted: Wanted) -> Picture:
+def read_picture(path: Source, wanted: Wanted) -> Picture:
     """An image file, or any array file that holds an image. Only FITS may have blank pixels."""
     with reading(path):
-        if stem_if_fits(path) is not None:
+        if isinstance(path, Path) and stem_if_fits(path) is not None:
             values, headers = read_fits(path, wanted.variable, wanted.flag)
             require_numbers(values, allow_nan=np.isfinite(values).any())
             picture = Picture.from_array(values, may_be_colour=False)
             return dataclasses.replace(picture, fits_headers=headers)
-        if path.suffix.lower() not in IMAGE_SUFFIXES:
+        if isinstance(path, InMemory) or path.suffix.lower() not in IMAGE_SUFFIXES:
             axes = "YXZ" if has_depth_last(path) else "ZYX"
             picture = Picture.from_array(read_values(path, wanted), stack_axes=axes)
             if picture.axes == "YXZ":
@@ -97,7 +102,7 @@ def read_picture(path: Path, wanted: Wanted) -> Picture:
         return picture
 
 
-def read_grey(path: Path, wanted: Wanted) -> np.ndarray:
+def read_grey(path: Source, wanted: Wanted) -> np.ndarray:
     """One value per pixel, for what may be stored as RGB without being colour."""
     if path.suffix.lower() not in IMAGE_SUFFIXES:
         array = read_values(path, wanted)
@@ -115,7 +120,7 @@ def read_grey(path: Path, wanted: Wanted) -> np.ndarray:
     return picture.values.mean(0)
 
 
-def read_values(path: Path, wanted: Wanted) -> np.ndarray:
+def read_values(path: Source, wanted: Wanted) -> np.ndarray:
     """A dense array from a file of any type."""
     if path.suffix.lower() in IMAGE_SUFFIXES:
         return read_grey(path, wanted)
@@ -127,7 +132,7 @@ def read_values(path: Path, wanted: Wanted) -> np.ndarray:
     return array
 
 
-def read_psf(path: Path, wanted: Wanted) -> np.ndarray:
+def read_psf(path: Source, wanted: Wanted) -> np.ndarray:
     """A 2-D or 3-D PSF, with its values as they are stored."""
     psf = np.atleast_2d(read_grey(path, wanted))
     if psf.ndim > 3 or psf.dtype.kind == "c":

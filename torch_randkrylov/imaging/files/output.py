@@ -49,13 +49,13 @@ def format_of(path: Path) -> str:
     return _FORMATS[path.suffix.lower()]
 
 
-def require_format_fits(path: Path, shape: tuple[int, ...], is_stack: bool = False) -> None:
+def require_format_fits(path: Path | None, shape: tuple[int, ...], is_stack: bool = False) -> None:
     """Can the format hold values of this shape? Asked before the solve."""
-    kind = format_of(path)
-    if kind == "fits":
+    kind = path and format_of(path)
+    if path and kind == "fits":
         astropy_fits(path)
     if kind in ("png", "jpeg", "tiff") and len(shape) == 1:
-        raise FileError(f"cannot write a vector to {path}; pass --shape H W, or write .npy")
+        raise FileError(f"cannot write a vector to {path}; pass `shape=(H, W)`, or write .npy")
     is_flat = len(shape) == 2 or (len(shape) == 3 and shape[0] in (1, 1 if is_stack else 3))
     if (kind in ("png", "jpeg") and not is_flat) or (kind == "text" and len(shape) > 2):
         raise FileError(f"{path} cannot hold values of shape {shape}; write .tif or .npy")

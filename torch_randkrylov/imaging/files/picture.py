@@ -44,6 +44,8 @@ class Picture:
     profile: bytes | None = None
     zero_is_white: bool = False
     fits_headers: tuple[Any, ...] = ()
+    # True at the pixels that a FITS file has no value for.
+    blanks: np.ndarray | None = None
     pixel_size: PixelSize | None = None
     metadata: Metadata = Metadata()
 

@@ -28,7 +28,7 @@ _HELSINKI_PARAMETERS = ("angles", "distanceSourceOrigin", "distanceSourceDetecto
 
 
 @dataclass(frozen=True)
-class Scan:
+class ScanFile:
     """The projections, and as much of the rest as the file states."""
 
     data: Stack
@@ -38,7 +38,7 @@ class Scan:
     # None if the file does not say.
     in_radians: bool | None = None
     is_counts: bool = False
-    # Under the names of the command's flags.
+    # Under the names of the options.
     lengths: dict[str, Length] = field(default_factory=dict)
     is_one_sinogram: bool = False
 
@@ -112,7 +112,7 @@ def _spacing(*candidates: Any) -> dict[str, Length]:
     return {}
 
 
-def _data_exchange(path: Path, group: Any, name: str) -> Scan:
+def _data_exchange(path: Path, group: Any, name: str) -> ScanFile:
     data = _stack(path, group, name)
     flat, dark = (
         _stack(path, group, each) if group.get(each, getlink=True) else None
@@ -121,7 +121,7 @@ def _data_exchange(path: Path, group: Any, name: str) -> Scan:
     angles, in_radians = _angles(group, "theta") if "theta" in group else (None, None)
     sizes = (group.file.get(f"measurement/instrument/{each}") for each in _EXCHANGE_PIXEL_SIZES)
     is_counts = flat is not None or _unit(group[name]) == "counts"
-    return Scan(data, flat, dark, angles, in_radians, is_counts, _spacing(*sizes))
+    return ScanFile(data, flat, dark, angles, in_radians, is_counts, _spacing(*sizes))
 
 
 def _members(group: Any, kind: str) -> Iterator[Any]:
@@ -141,7 +141,7 @@ def _nxtomo_parts(entry: Any) -> tuple[Any, Any] | None:
     return None if detector is None or sample is None else (detector, sample)
 
 
-def _nxtomo(path: Path, detector: Any, sample: Any) -> Scan:
+def _nxtomo(path: Path, detector: Any, sample: Any) -> ScanFile:
     # Frames that were taken only to check the alignment are marked in the second key alone.
     keys = _list(detector, "image_key_control" if "image_key_control" in detector else "image_key")
     (angles, in_radians), count = _angles(sample, "rotation_angle"), len(_dataset(detector, "data"))
@@ -155,7 +155,7 @@ def _nxtomo(path: Path, detector: Any, sample: Any) -> Scan:
         raise FileError("has no frame with the image key 0 of a projection")
     angles = angles[keys == _PROJECTION] if len(angles) == count else angles
     spacing = _spacing(sample.get("x_pixel_size"), detector.get("x_pixel_size"))
-    return Scan(data, flat, dark, angles, in_radians, True, spacing)
+    return ScanFile(data, flat, dark, angles, in_radians, True, spacing)
 
 
 def _arrays(file: Any) -> list[str]:
@@ -169,7 +169,7 @@ def read_hdf5_list(path: Path, name: str) -> np.ndarray:
         return _list(file, name.strip("/"))
 
 
-def read_hdf5(path: Path, variable: str | None) -> Scan | np.ndarray:
+def read_hdf5(path: Path, variable: str | None) -> ScanFile | np.ndarray:
     """``variable`` names an NXtomo entry or a dataset. A 2-D one is returned as it is."""
     with reading(path), h5py.File(path, "r") as file:
         asked = variable and variable.strip("/")
@@ -183,11 +183,11 @@ def read_hdf5(path: Path, variable: str | None) -> Scan | np.ndarray:
             if isinstance(group, h5py.Group) and (parts := _nxtomo_parts(group))
         }
         if entries and (not asked or asked in entries):
-            return _nxtomo(path, *entries[choose_variable(list(entries), asked, "", "--data-var")])
+            return _nxtomo(path, *entries[choose_variable(list(entries), asked, "", "`data_var`")])
         name = asked or "exchange/data"
         parent, _, leaf = name.rpartition("/")
         if not (isinstance(group := file.get(parent or "/"), h5py.Group) and leaf in list(group)):
-            parent, _, leaf = choose_variable(_arrays(file), asked, name, "--data-var").rpartition(
+            parent, _, leaf = choose_variable(_arrays(file), asked, name, "`data_var`").rpartition(
                 "/"
             )
             group = file[parent or "/"]
@@ -196,10 +196,10 @@ def read_hdf5(path: Path, variable: str | None) -> Scan | np.ndarray:
             return dataset[()]
         if leaf == "data":
             return _data_exchange(path, group, leaf)
-        return Scan(_stack(path, group, leaf))
+        return ScanFile(_stack(path, group, leaf))
 
 
-def read_helsinki(path: Path, wanted: Wanted) -> Scan | None:
+def read_helsinki(path: Path, wanted: Wanted) -> ScanFile | None:
     """A fan-beam sinogram, if the file has a struct with ``sinogram`` and ``parameters``."""
     for struct in _HELSINKI_STRUCTS:
         with contextlib.suppress(FileError), reading(path):
@@ -215,10 +215,10 @@ def read_helsinki(path: Path, wanted: Wanted) -> Scan | None:
     sinogram = read_array(path, replace(wanted, variable=f"{struct}.sinogram"))
     if sinogram.ndim != 2:
         raise FileError(
-            f"{path}: {struct}.sinogram is not 2-D; pass it with --data-var and --geometry"
+            f"{path}: {struct}.sinogram is not 2-D; pass it with `data_var` and `geometry`"
         )
     note(f"{path}: took a fan beam's angles and lengths, in mm, from {struct}.parameters")
     sizes = {"spacing": spacing, "source_distance": source, "detector_distance": detector - source}
     lengths = {name: Length(float(size[0]), "mm") for name, size in sizes.items()}
     data = in_memory(sinogram[None])
-    return Scan(data, angles=angles, in_radians=False, lengths=lengths, is_one_sinogram=True)
+    return ScanFile(data, angles=angles, in_radians=False, lengths=lengths, is_one_sinogram=True)

@@ -163,7 +163,7 @@ def sorted_by_kind(paths: Sequence[Path], source: Path) -> dict[str, list[Path]]
     if len(names) > 1 and source.is_dir():
         raise FileError(
             f"{source}: holds several series ({', '.join(names[:5])}); name the files of one, "
-            "and add --stack"
+            "and add `stack=True`"
         )
     for kind in _NAMES:
         if found := kinds[kind]:

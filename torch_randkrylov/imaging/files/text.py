@@ -134,7 +134,7 @@ def _separator(body: list[Line], decimal: str | None, expected: int | None) -> s
         return ","
     raise FileError(
         f"line {body[0][0]}: {body[0][1].strip()!r} may be one number or two; "
-        "pass --decimal comma or --decimal point"
+        'pass `decimal="comma"` or `decimal="point"`'
     )
 
 
@@ -154,7 +154,7 @@ def _uses_decimal_comma(rows: list[tuple[int, list[str]]], decimal: str | None) 
         number, cell = with_comma[0]
         raise FileError(
             f"line {number}: the comma in {cell!r} may mark decimals or thousands; "
-            "pass --decimal comma or --decimal point"
+            'pass `decimal="comma"` or `decimal="point"`'
         )
     return not any(cell.rfind(".") > cell.rfind(",") for _, cell in with_comma)
 

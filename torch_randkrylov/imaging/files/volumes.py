@@ -9,8 +9,7 @@ import numpy as np
 import tifffile
 
 from .atomic import replacing
-from .output import format_of, note_a_lost_size, tiff_calibration, write_result
-from .picture import Picture
+from .output import format_of, note_a_lost_size, tiff_calibration
 from .units import PixelSize
 
 # Beyond this a TIFF's 32-bit offsets may not reach.
@@ -22,8 +21,13 @@ def is_streamed(path: Path) -> bool:
     return format_of(path) in ("tiff", "npy")
 
 
-def holds_volumes(path: Path) -> bool:
-    return format_of(path) not in ("png", "jpeg", "text")
+def mapped_volume(path: Path) -> np.ndarray:
+    """Of a file that was streamed. A change to it stays in memory."""
+    return np.load(path, "c") if format_of(path) == "npy" else tifffile.memmap(path, mode="c")
+
+
+def holds_volumes(path: Path | None) -> bool:
+    return path is None or format_of(path) not in ("png", "jpeg", "text")
 
 
 @contextlib.contextmanager
@@ -31,11 +35,6 @@ def writing_slices(
     path: Path, shape: tuple[int, ...], dtype: np.dtype, size: PixelSize | None
 ) -> Iterator[Callable[[np.ndarray], object]]:
     """Gives a function that appends slices. The file gets its name once it is whole."""
-    if not is_streamed(path):
-        parts: list[np.ndarray] = []
-        yield parts.append
-        write_result(path, Picture(np.concatenate(parts), "ZYX", pixel_size=size))
-        return
     note_a_lost_size(path, size)
     with replacing(path) as file:
         if format_of(path) == "npy":

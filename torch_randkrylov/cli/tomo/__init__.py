@@ -1,5 +1,0 @@
-"""randkrylov tomo."""
-
-from .command import Command
-
-__all__ = ["Command"]

@@ -1,0 +1,1 @@
+"""Sharpening photographs and microscope stacks."""

@@ -1,0 +1,154 @@
+"""Deblurs a picture tile by tile, with one λ for all."""
+
+import dataclasses
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+import torch
+
+from ...objective.preconditioners.model import blur_model
+from ...objective.problem import prepare_problem
+from ...objective.rules.automatic.from_spectrum import BlurSpectrum, shows_spectrum
+from ...objective.rules.discrepancy import Discrepancy
+from ...objective.rules.fixed import Chosen
+from ...operators.spectra.crops import crops_of
+from ...solver.engines.memory import SMALLEST_WINDOW
+from ..files.picture import Picture
+from ..parts import pilot_lam, solve_in_parts
+from ..problem import InverseProblem
+from ..run import Run
+from ..task import IMAGES_PER_SOLVE, Task
+from .blurred import FADE, Blurred, Part
+from .tiles import Span, last_axes, paste, reach_of, tiles_of
+
+# Measured: the task's peak with a penalty or a constraint, and with counted photons.
+_IMAGES_WITH_PENALTY, _IMAGES_WITH_PHOTONS = 44, 120
+_MOST_PILOTS = 5
+# Over ‖A‖: the λ whose reach sets the overlap, at the least and where λ is in other units.
+_LEAST_LAM, _USUAL_LAM = 0.003, 0.03
+# An index into the planes, and a span along each axis.
+_Tile = tuple[tuple[int, ...], tuple[Span, ...]]
+
+
+def _bytes_per_value(task: Task[Any]) -> int:
+    images = _IMAGES_WITH_PHOTONS if task.settings.photons else _IMAGES_WITH_PENALTY
+    return (IMAGES_PER_SOLVE if task.settings.is_plain else images) * task.dtype.itemsize
+
+
+def needs_tiles(task: Task[Any], values: int) -> bool:
+    """Steps that the options fix are the whole picture's, for as long as they can restart."""
+    settings, each = task.settings, _bytes_per_value(task)
+    if settings.is_plain and not (settings.seeks_minimizer or settings.precondition == "auto"):
+        each = (SMALLEST_WINDOW + 2) * task.dtype.itemsize
+    return values * each > settings.max_memory * 1e9
+
+
+class TiledSolve:
+    """One tile in the middle stands for all in the plot and the diagnostics."""
+
+    def __init__(self, blurred: Blurred, run: Run) -> None:
+        self.blurred, self.run, self.task = blurred, run, blurred.pixels.task
+        self.settings, self.kernel = self.task.settings, tuple(blurred.psf.shape)
+        self.image, self.values = blurred.shape[-len(self.kernel) :], math.prod(blurred.shape[-3:])
+        self.has_spectrum = self.settings.is_plain and blurred.pixels.weights is None
+
+    def picture(self) -> Picture:
+        pixels, batch, result = self.blurred.pixels, self.blurred.shape[:-3], self.run.result
+        like = self.task.tensor(pixels.picture.values[..., :0]).cpu().numpy()
+        x = np.zeros_like(pixels.picture.values, like.dtype)
+        records = [self._solve(index, x[index]) for index in np.ndindex(batch)]
+        for key in records[0]:
+            if all(values := [each[key] for each in records]) or key != "noise_level":
+                setattr(result, key, np.array(values, object).reshape(batch).tolist())
+        result.tiles = sum(each["tiles"] for each in records)
+        return pixels.like_the_input(x)
+
+    def _solve(self, index: tuple[int, ...], x: np.ndarray) -> dict[str, Any]:
+        (lam, noise), settings = self._lam_and_noise(index), self.settings
+        # At a given λ, only a penalty ties the colours or planes together.
+        planes = x.shape[: -len(self.image)]
+        apart, together = (planes, 1) if settings.is_plain else ((), math.prod(planes))
+        tiles = self._tiles(lam, together)
+
+        def pose(part: _Tile) -> InverseProblem:
+            plane, spans = part
+            problem = dataclasses.replace(
+                self.blurred.problem(Part(index + plane, tuple(span.solved for span in spans))),
+                own_share=math.prod(span.share for span in spans),
+                noise_level=torch.tensor(noise) if noise else None,
+            )
+            if isinstance(settings.lam, float):
+                return problem
+            if self.has_spectrum and settings.seeks_minimizer:
+                return problem.with_options(lam=Chosen(lam))
+            return self.run.at_chosen_lam(problem, lam)
+
+        def put(part: _Tile, values: np.ndarray) -> None:
+            paste(x[part[0]], values, part[1])
+
+        parts = list(itertools.product(np.ndindex(apart), tiles))
+        totals = solve_in_parts(self.run, parts, pose, put, "tile", reported=len(tiles) // 2)
+        return totals | {"lam": lam, "noise_level": noise, "tiles": len(tiles)}
+
+    def _tiles(self, lam: float, planes: int) -> list[tuple[Span, ...]]:
+        psf, boundary = self.blurred.psf.cpu().numpy(), self.blurred.boundary
+        lam = max(lam, _LEAST_LAM) if self.has_spectrum else _USUAL_LAM
+        spoilt = 1 if boundary == "unknown" else 1 + FADE
+        reach = reach_of(psf, lam, self.image)
+        overlap = tuple(r + spoilt * k for r, k in zip(reach, self.kernel, strict=True))
+        most = self.settings.max_memory * 1e9 / _bytes_per_value(self.task)
+        margins = tuple((k - 1) * (boundary == "unknown") for k in self.kernel)
+        return tiles_of(self.image, overlap, margins, planes, most, wraps=boundary == "circular")
+
+    def _lam_and_noise(self, index: tuple[int, ...]) -> tuple[float, float]:
+        if isinstance(self.settings.lam, float):
+            return self.settings.lam, 0.0
+        crops = [
+            tuple(range(each.start, each.stop) for each in crop)
+            for crop in crops_of(self.image, self.kernel)
+        ]
+        is_spectral = self.has_spectrum and self.settings.lam == "auto"
+        found = self._from_spectrum(index, crops) if is_spectral else None
+        pilots = (self._pilot(index, c) for c in crops[:: math.ceil(len(crops) / _MOST_PILOTS)])
+        return found or pilot_lam(self.run, pilots, may_report=False)
+
+    def _from_spectrum(
+        self, index: tuple[int, ...], crops: list[tuple[range, ...]]
+    ) -> tuple[float, float] | None:
+        """What a solve of the whole picture would find, on the same crops."""
+        data, misfits, wraps = [], [], self.blurred.boundary == "circular"
+        for crop in crops:
+            # The prior and its blur reach this far.
+            spans = tuple(
+                range(span.start - k, span.stop + k)
+                if wraps and len(span) < n
+                else range(max(span.start - k, 0), min(span.stop + k, n))
+                for span, k, n in zip(crop, self.kernel, self.image, strict=True)
+            )
+            posed = self.blurred.problem(Part(index, spans), fades=False)
+            problem = prepare_problem(posed.operator, posed.b, posed.options["prior"], None)
+            if (blur := blur_model(problem)) is None or not shows_spectrum(blur):
+                return None
+            pairs = zip(crop, spans, strict=True)
+            inside = last_axes(slice(a.start - b.start, a.stop - b.start) for a, b in pairs)
+            data.append(posed.b.view(-1, *blur.data)[inside])
+            misfits.append(problem.b.view(-1, *blur.data)[inside])
+        assert blur is not None
+        exact = blur.exact_transform if len(crops) == 1 else None
+        spectrum = BlurSpectrum(self.blurred.psf, tuple(map(len, crops[0])), blur.like, exact)
+        error = self.settings.operator_error
+        error = self.blurred.operator_error if error is None else error
+        found = spectrum.finding(torch.stack(data), torch.stack(misfits), self.values, error)
+        return float(found.lam), float(found.noise_level)
+
+    def _pilot(self, index: tuple[int, ...], crop: tuple[range, ...]) -> InverseProblem:
+        blurred, rule = self.blurred, self.settings.lam
+        if not self.settings.needs_square_operator:
+            blurred = dataclasses.replace(blurred, boundary="unknown")
+        problem = blurred.problem(Part(index, crop)).with_options(max_memory=None)
+        if not isinstance(rule, Discrepancy):
+            return problem
+        share = problem.b.numel() / self.values
+        return problem.with_options(lam=Discrepancy(rule.noise_norm * share**0.5, rule.tau))

@@ -1,0 +1,93 @@
+"""Work that is too large for one solve, as tiles or slices that share one λ."""
+
+import math
+import time
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+from tqdm import tqdm
+
+from ..solver.result import Result
+from .problem import InverseProblem
+from .run import Run, stop_reasons
+
+T = TypeVar("T")
+
+# Seconds between lines of progress, where there is no bar.
+_QUIET = 30
+
+
+def _solved(run: Run, problem: InverseProblem, may_report: bool) -> tuple[Result, np.ndarray]:
+    reports = may_report and run.ranks.is_first and not run.has_reported
+    result = run.solve(problem, logs=reports)
+    picture = problem.picture(result.x.cpu().numpy())
+    if reports:
+        run.report(problem, result, picture)
+    return result, picture.values
+
+
+def pilot_lam(run: Run, pilots: Iterable[InverseProblem], may_report: bool) -> tuple[float, float]:
+    """The medians of λ and of the noise level, which is 0 if the rule estimates none."""
+    lams, levels = list[float](), list[float]()
+    with run.ranks.together(patiently=True):
+        for problem in pilots if run.ranks.is_first else ():
+            result = _solved(run, problem, may_report)[0]
+            # A part that is blank or masked has no say.
+            counts = result.iterations > 0
+            lams += result.lam[counts].tolist()
+            levels += [] if result.noise_level is None else result.noise_level[counts].tolist()
+    lam, level = (float(np.median(each or [0])) for each in (lams, levels))
+    return run.ranks.from_first(lam), level
+
+
+def solve_in_parts(
+    run: Run,
+    parts: Sequence[T],
+    pose: Callable[[T], InverseProblem],
+    put: Callable[[T, np.ndarray], object],
+    unit: str,
+    size: Callable[[T], int] = lambda _: 1,
+    reported: int = 0,
+) -> dict[str, Any]:
+    """The ranks take turns, and the first hands each part's picture to ``put``, in order.
+
+    A part counts ``size`` times ``unit``. Unless a pilot has, the part of the number ``reported``
+    stands for all in the plot and the diagnostics. Returns the figures of the whole.
+    """
+    ranks, total, done = run.ranks, sum(map(size, parts)), 0
+    steps, sketched, reasons, residuals = [0], [0], dict[str, None](), [0.0]
+
+    def finished(number: int) -> tuple[Any, ...]:
+        problem = pose(parts[number]).with_options(**run.settings.without_bases())
+        result, values = _solved(run, problem, number == reported)
+        assert result.sketched_steps is not None
+        counts = int(result.iterations.max()), int(result.sketched_steps.max())
+        residual = float(result.residual.norm()) * problem.own_share**0.5
+        return parts[number], values, *counts, stop_reasons(result).ravel().tolist(), residual
+
+    began = last_said = time.monotonic()
+    with run.bar(total, unit) as bar:
+        for number in range(ranks.rank, len(parts) + ranks.rank, ranks.count):
+            with ranks.together(patiently=True):
+                own = finished(number) if number < len(parts) else None
+            everyones = ranks.to_first(own)
+            with ranks.together(patiently=True):
+                for part, values, taken, drawn, stops, residual in filter(None, everyones):
+                    put(part, values)
+                    steps, sketched = [*steps, taken], [*sketched, drawn]
+                    reasons, residuals = reasons | dict.fromkeys(stops), [*residuals, residual]
+                    bar.update(size(part))
+                    done += size(part)
+            own, everyones, values = None, [], None
+            is_due = 0 < done < total and time.monotonic() - last_said >= _QUIET
+            if is_due and run.say and not run.shows_bars:
+                last_said = time.monotonic()
+                left = tqdm.format_interval((last_said - began) * (total / done - 1))
+                run.say(f"{run.name}: {done} of {total} {unit}s, {left} left")
+    return {
+        "iterations": max(steps),
+        "sketched_steps": max(sketched),
+        "stop_reason": "/".join(reasons),
+        "residual": math.hypot(*residuals),
+    }

@@ -1,0 +1,48 @@
+"""What a task makes of an input: an operator, its data, and how to turn x into a picture."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from ..operators.base import LinearOperator
+from ..solver.result import Result
+from .files.picture import Picture
+
+
+@dataclass(frozen=True)
+class InverseProblem:
+    operator: LinearOperator
+    b: Tensor
+    # The data as a plot shows it.
+    before: np.ndarray
+    picture: Callable[[np.ndarray], Picture]
+    # For the solver. They go before the user's.
+    options: dict[str, Any] = field(default_factory=dict)
+    truth: Tensor | None = None
+    # Where the data is an image too: the part of x that it shows.
+    frame: Any = None
+    # So many leading dimensions count the frames of a series, which are solved one by one.
+    frame_dims: int = 0
+    # The error that is assumed of the operator by default.
+    operator_error: float = 0.0
+    # Under torchrun: does each rank have some rows, or the whole problem?
+    is_sharded: bool = True
+    # Of a tile: the share of its data that no other tile counts.
+    own_share: float = 1.0
+    # If an earlier solve has estimated it.
+    noise_level: Tensor | None = None
+    # What the task's result is to say beside the solve's own figures.
+    facts: dict[str, Any] = field(default_factory=dict)
+    # Makes the λ to use out of the rule's solve.
+    tune: Callable[[Result], float] | None = None
+    # A test of the result beside the common ones.
+    diagnose: Callable[[Result], str | None] | None = None
+
+    def weighted(self, data: Tensor) -> Tensor:
+        return data * self.options["weights"] if "weights" in self.options else data
+
+    def with_options(self, **options: Any) -> "InverseProblem":
+        return replace(self, options=self.options | options)

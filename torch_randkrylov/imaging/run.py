@@ -1,0 +1,140 @@
+"""The solves of one input, with their progress bars, their log and what they report."""
+
+import dataclasses
+import re
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from ..core.warnings import Note, warn
+from ..solver.engines.observer import Progress
+from ..solver.result import Result
+from ..solver.solve import solve
+from ..tensorboard import TensorBoardLogger
+from .diagnostics import diagnose, more_steps_would_help, noise_level
+from .files.picture import Picture
+from .preview import Preview
+from .problem import InverseProblem
+from .problems import relative_error
+from .ranks import Ranks
+from .result import TaskResult
+from .settings import Settings
+
+# At a λ that a rule chose earlier, a solve is to stop about where the rule's own would have.
+_SETTLED_PLAIN, _SETTLED = 5e-3, 1e-3
+
+
+def stop_reasons(result: Result) -> np.ndarray:
+    return np.array(result.stop_reason, dtype=object).astype(str)
+
+
+@dataclasses.dataclass
+class Run:
+    """It fills in ``result``. ``say`` gets lines of progress where there is no bar."""
+
+    settings: Settings
+    ranks: Ranks
+    result: TaskResult
+    has_own_log_folder: bool
+    say: Callable[[str], None] | None
+    has_reported: bool = False
+
+    @property
+    def name(self) -> str:
+        return Path(self.result.output or self.result.input).name
+
+    @property
+    def shows_bars(self) -> bool:
+        is_watched = sys.stderr.isatty() or "ipykernel" in sys.modules
+        asked = self.settings.progress
+        return self.ranks.is_first and (is_watched if asked is None else asked)
+
+    def bar(self, total: int, unit: str) -> tqdm:
+        options: dict[str, Any] = {"leave": False, "disable": not self.shows_bars, "smoothing": 0}
+        return tqdm(total=total, desc=ascii(self.name)[1:-1], unit=unit, **options)
+
+    def at_chosen_lam(self, problem: InverseProblem, lam: float) -> InverseProblem:
+        is_plain, tol = (
+            self.settings.is_plain and "penalty" not in problem.options,
+            self.settings.tol,
+        )
+        settled = _SETTLED_PLAIN if is_plain else _SETTLED
+        return problem.with_options(lam=lam, tol=settled if tol is None else tol)
+
+    def solve(self, problem: InverseProblem, logs: bool = True) -> Result:
+        logger, folder = None, self.settings.logdir
+        if logs and folder is not None and self.ranks.is_first:
+            name = re.sub(r"[^\w.-]", "_", self.name.encode(errors="replace").decode())
+            logger = TensorBoardLogger(folder / name if self.has_own_log_folder else folder)
+            logger.log_text("input", self.result.input)
+
+        def watch(progress: Progress) -> None:
+            bar.update()
+            if logger:
+                logger(progress)
+
+        options = self.settings.solver_options(problem.operator_error) | problem.options
+        options["callback"] = watch if logger or self.shows_bars else None
+        with self.bar(self.settings.step_limit, "step") as bar, logger or bar:
+            run: Any = self.ranks.solve if problem.is_sharded else solve
+            result = run(problem.operator, problem.b, **options)
+            if logger:
+                logger.finish(result)
+        return result
+
+    def solve_whole(self, problem: InverseProblem) -> tuple[InverseProblem, Result]:
+        """At the λ that the problem makes of the rule's, if it has a say."""
+        if problem.frame_dims:
+            return problem, self._frame_by_frame(problem)
+        if problem.tune is not None:
+            first = self.solve(problem, logs=False)
+            problem = self.at_chosen_lam(problem, problem.tune(first))
+            problem = dataclasses.replace(problem, noise_level=first.noise_level)
+        return problem, self.solve(problem)
+
+    def _frame_by_frame(self, problem: InverseProblem) -> Result:
+        """As the result of a batch, with the first frame's history."""
+        shape, results = problem.b.shape[: problem.frame_dims], list[Result]()
+        with self.bar(shape.numel(), "frame") as bar:
+            for index in np.ndindex(shape):
+                own = {k: v[index] for k, v in problem.options.items() if isinstance(v, Tensor)}
+                frame = dataclasses.replace(problem.with_options(**own), b=problem.b[index])
+                results.append(self.solve(frame, logs=not results))
+                bar.update()
+        joined: dict[str, Any] = {
+            name: torch.stack([getattr(each, name) for each in results]).unflatten(0, shape)
+            for name, value in vars(results[0]).items()
+            if isinstance(value, Tensor)
+        }
+        reasons = np.array([each.stop_reason for each in results], object)
+        joined["stop_reason"] = reasons.reshape(joined["lam"].shape).tolist()
+        return dataclasses.replace(results[0], **joined)
+
+    def report(self, problem: InverseProblem, solved: Result, picture: Picture) -> None:
+        """Let this solve stand for the input: its figures, its picture and any doubts."""
+        result, noise, self.has_reported = self.result, noise_level(problem, solved), True
+        for name in ("lam", "iterations", "sketched_steps", "residual"):
+            setattr(result, name, getattr(solved, name).tolist())
+        result.stop_reason, result.device = stop_reasons(solved).tolist(), str(solved.x.device)
+        result.noise_level = None if noise is None else noise.tolist()
+        result.preconditioner = solved.plan.preconditioner if solved.plan else None
+        vars(result).update(problem.facts)
+        if "penalty" in problem.options:
+            result.penalty = result._chosen["penalty"] = problem.options["penalty"]
+        same_units = problem.frame is not None
+        if problem.truth is not None:
+            result.relative_error = relative_error(solved.x, problem.truth)
+            picture = Picture(solved.x.cpu().numpy(), "YX")
+            same_units = problem.before.shape == picture.values.shape
+        result._preview = Preview.of(problem.before, picture, same_units, solved.history)
+        has_all_data = not (problem.is_sharded and self.ranks.are_several)
+        found = diagnose(self.settings, problem, solved, noise) if has_all_data else []
+        for symptom in found:
+            warn(Note(f"{result.input}: doubtful: {symptom}"))
+        result._needs_steps = not found and more_steps_would_help(self.settings, solved)

@@ -1,0 +1,1 @@
+"""From scans, sinograms and tables of rays to slices and volumes."""

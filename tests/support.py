@@ -17,7 +17,7 @@ METHODS = ["lsqr", "lsmr", "cgls", "gmres"]
 POLICIES = ["adaptive", "sketched", "full", "none"]
 
 # For tests that run through a grid of options, of which some have no effect together.
-allows_idle_options = pytest.mark.filterwarnings("ignore::torch_randkrylov.OptionWarning")
+allows_ignored_options = pytest.mark.filterwarnings("ignore::torch_randkrylov.OptionWarning")
 
 
 def reference(name):

@@ -181,7 +181,7 @@ def test_a_new_penalty_is_one_class_and_one_line(monkeypatch):
     assert distance(x + 0.75 * x.sign() * x.abs().sqrt(), b) < 1e-5
 
 
-def test_a_new_way_to_orthogonalize_is_one_class_and_one_line(monkeypatch):
+def test_a_new_orthogonalizer_is_one_class_and_one_line(monkeypatch):
     class Modified(Orthogonalizer):
         name = "modified"
 

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .core.modules import LoadsWholly
+from .core.modules import AtomicLoad
 from .nn.reconstruction import Reconstruction, needs_damping
 
 try:
@@ -18,7 +18,7 @@ except ModuleNotFoundError as error:
 __all__ = ["KrylovFidelity", "KrylovReconstructor"]
 
 
-class KrylovFidelity(LoadsWholly, deepinv.optim.L2):
+class KrylovFidelity(AtomicLoad, deepinv.optim.L2):
     """deepinv's ‖Ax − y‖² / (2σ²), with its proximal step solved here.
 
     ``options`` are those of ``Reconstruction``.
@@ -46,7 +46,7 @@ class KrylovFidelity(LoadsWholly, deepinv.optim.L2):
         return self.step(y, x, lam=(weight * self.norm).rsqrt(), operator=physics)
 
 
-class KrylovReconstructor(LoadsWholly, deepinv.models.Reconstructor):
+class KrylovReconstructor(AtomicLoad, deepinv.models.Reconstructor):
     """argmin ‖Ax − y‖² + λ²‖x‖² as a deepinv model, with λ chosen for each sample.
 
     ``options`` are those of ``Reconstruction``.

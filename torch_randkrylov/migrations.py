@@ -36,6 +36,7 @@ _RENAMED = {
     "regularization.choosers.Fixed": "objective.rules.fixed.Constant",
     "regularization.choosers.MatchResidual": "objective.rules.discrepancy.MatchResidual",
     "regularization.quadrature.NoiseProbe": "objective.rules.automatic.probes.NoiseProbe",
+    "rules.automatic.finding.Finding": "objective.rules.automatic.choice.ParameterChoice",
     "solver.hybrid.Records": "solver.stored.OldRecords",
     "solver.iterates.Iterates": "solver.stored.OldIterates",
     "solver.reweighted.Table": "solver.stored.OldTable",

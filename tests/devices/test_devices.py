@@ -9,7 +9,7 @@ from torch.utils._pytree import tree_leaves
 import torch_randkrylov as rk
 from tests.support import METHODS, POLICIES, distance, randn
 from torch_randkrylov.core.modules import tensors_of, with_tensors
-from torch_randkrylov.krylov.orthogonalize import POLICIES as WAYS
+from torch_randkrylov.krylov.orthogonalize import POLICIES as ORTHOGONALIZERS
 from torch_randkrylov.krylov.process import KrylovProcess, ProcessSettings
 from torch_randkrylov.operators.products import products_of
 from torch_randkrylov.operators.sketches.selection import sketch_sources
@@ -46,9 +46,9 @@ def test_a_step_stays_on_the_device_and_reads_nothing(policy, boundary, kind):
         sources = sketch_sources([on_fake_gpu(sketch) for sketch in sketches], None, 0)
         with Recorder() as preparing:
             products = products_of(on_fake_gpu(A), (2,), b.dtype)
-        way = WAYS[policy]
+        stage = ORTHOGONALIZERS[policy]
         settings = ProcessSettings(
-            max_steps=3, policy=way, in_sketched_metric=way.may_sketch, sketches=sources
+            max_steps=3, policy=stage, in_sketched_metric=stage.may_sketch, sketches=sources
         )
         process = KrylovProcess(products, b, settings)
         with Recorder() as stepping:

@@ -69,4 +69,4 @@ def test_a_sparse_field(path):
 @pytest.mark.parametrize("name", ["scan", "scan.cells{1}", "scan.cells{0}", "scan.b.x", "other"])
 def test_a_wrong_name_lists_the_right_ones(path, name):
     with pytest.raises(FileError, match=r"no numeric variable.*scan\.cells\.3\.k.*--data-var"):
-        read_array(path, Wanted(name))
+        read_array(path, Wanted(name, flag="--data-var"))

@@ -7,7 +7,7 @@ from torch.autograd import gradcheck
 import torch_randkrylov as rk
 from tests.support import (
     METHODS,
-    allows_idle_options,
+    allows_ignored_options,
     dense,
     distance,
     ill_posed,
@@ -63,7 +63,7 @@ def test_gradcheck_of_matrix_data_prior_and_lam(method, backward, dtype):
 @pytest.mark.parametrize("damped", [False, True])
 @pytest.mark.parametrize("policy", ["adaptive", "sketched", "full"])
 @pytest.mark.parametrize("method", METHODS)
-@allows_idle_options
+@allows_ignored_options
 def test_gradcheck_under_every_policy(method, policy, damped, exact):
     inputs = leaves(*ill_posed(50, 50, decay=1)[:2], 0.3)
     options = {"orthogonalize": policy, "exact": exact, "damped": damped, "sketch_size": 30}
@@ -74,7 +74,7 @@ def test_gradcheck_under_every_policy(method, policy, damped, exact):
 
 @pytest.mark.parametrize("policy", ["adaptive", "sketched", "full", "none"])
 @pytest.mark.parametrize("method", METHODS[:3])
-@allows_idle_options
+@allows_ignored_options
 def test_unrolled_gradient_after_orthogonality_is_lost(method, policy):
     A, b, lam = inputs = leaves(*ill_posed(120, 100, decay=8)[:2], 0.01)
     ours = rk.solve(A, b, method, lam, 22, 0, orthogonalize=policy).x
@@ -174,7 +174,7 @@ def test_float32_gradient_on_the_reference_problem(steps):
 
 @pytest.mark.parametrize("backward", MODES)
 @pytest.mark.parametrize("method", ["lsqr", "cgls", "lsmr"])
-@allows_idle_options
+@allows_ignored_options
 def test_zero_data_breakdown_and_early_stops_in_one_batch(method, backward):
     A, b, _ = ill_posed(50, 40, decay=1)
     data = torch.stack([b, 0 * b, torch.linalg.svd(A).U[:, 3], b.flip(0)])
@@ -188,7 +188,7 @@ def test_zero_data_breakdown_and_early_stops_in_one_batch(method, backward):
 
 @pytest.mark.parametrize("backward", MODES)
 @pytest.mark.parametrize("method", METHODS)
-@allows_idle_options
+@allows_ignored_options
 def test_identity_psf(method, backward):
     psf, b, lam = inputs = leaves(
         torch.tensor([[0, 0, 0], [0, 1, 0], [0, 0, 0.0]]).double(), randn(5, 4), 0.5

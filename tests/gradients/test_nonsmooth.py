@@ -27,7 +27,7 @@ def inputs_for(truth):
         "lam": torch.tensor(0.15).double(),
         "prior": 0.02 * randn(*SHAPE, seed=2),
         "weights": 1 + 0.2 * randn(*SHAPE, seed=3),
-        "emphasis": (0.3 * randn(*SHAPE, seed=4)).exp(),
+        "factors": (0.3 * randn(*SHAPE, seed=4)).exp(),
     }
 
 
@@ -37,9 +37,9 @@ def test_gradients_agree_with_finite_differences(case):
     kind, is_bounded, truth = CASES[case]
 
     # The differences are of ADMM's solves, which converge with no smoothing left.
-    def loss(psf, emphasis, precondition=True, **given):
+    def loss(psf, factors, precondition=True, **given):
         options = {"max_iter": 500, "tol": 1e-9, "precondition": precondition, **given}
-        A, penalty = rk.Blur(psf, SHAPE), kind and kind(weights=emphasis)
+        A, penalty = rk.Blur(psf, SHAPE), kind and kind(weights=factors)
         x = rk.solve(A, penalty=penalty, nonnegative=is_bounded, **options).x
         assert not is_bounded or (x == 0).sum() > 10
         return (x - truth).square().sum() + x[3:9].sum() / 10
@@ -50,7 +50,7 @@ def test_gradients_agree_with_finite_differences(case):
         for p in (True, False)
     ]
     for (name, value), *gradients in zip(inputs.items(), *by_engine, strict=True):
-        if name == "emphasis" and kind is None:
+        if name == "factors" and kind is None:
             continue
         # Far enough from orthogonal to the gradient for the slope to be measurable.
         aside = randn(value.numel(), seed=9).view(value.shape) / value.numel() ** 0.5
@@ -83,27 +83,27 @@ def test_a_lam_that_matches_the_residual_follows_the_data():
 @pytest.mark.parametrize("shape", [SHAPE, (1, *SHAPE), (2, 1, *SHAPE), (2, *SHAPE)])
 def test_weights_on_the_pixels_change_the_objective_as_stated(shape, precondition):
     A = rk.Blur(rk.gaussian_psf(0.8, size=3).double(), (3, *SHAPE))
-    b, emphasis = A(EDGES + 0.1 * randn(2, 3, *SHAPE)), randn(*shape, seed=2).exp()
+    b, factors = A(EDGES + 0.1 * randn(2, 3, *SHAPE)), randn(*shape, seed=2).exp()
 
     def objective(x):
         sizes = Gradient(A.in_shape, 2)(x).square().sum((1, 2)).sqrt()
-        return (A(x) - b).square().sum() + 0.04 * (emphasis.view(-1, *SHAPE) * sizes).sum()
+        return (A(x) - b).square().sum() + 0.04 * (factors.view(-1, *SHAPE) * sizes).sum()
 
     options = {"lam": 0.2, "max_iter": 100, "precondition": precondition}
     x, even = (
-        rk.solve(A, b, penalty=rk.TotalVariation(weights=w), **options).x for w in (emphasis, 1)
+        rk.solve(A, b, penalty=rk.TotalVariation(weights=w), **options).x for w in (factors, 1)
     )
     assert objective(x) < 0.97 * objective(even)
     assert all(objective(x) < objective(x.lerp(even, share)) for share in (-0.2, 0.2))
 
 
 def test_weighted_sparsity_is_soft_thresholding_where_there_is_no_blur():
-    b, emphasis = randn(*SHAPE).requires_grad_(), randn(*SHAPE, seed=1).abs().requires_grad_()
+    b, factors = randn(*SHAPE).requires_grad_(), randn(*SHAPE, seed=1).abs().requires_grad_()
     A = rk.Blur(torch.ones(1, 1), SHAPE)
-    x = rk.solve(A, b, lam=1.0, penalty=rk.Sparsity(weights=emphasis), tol=1e-9).x
-    wanted = b.sign() * (b.abs() - emphasis / 2).clamp(min=0)
+    x = rk.solve(A, b, lam=1.0, penalty=rk.Sparsity(weights=factors), tol=1e-9).x
+    wanted = b.sign() * (b.abs() - factors / 2).clamp(min=0)
     assert distance(x, wanted) < 1e-5
-    found, exact = (torch.autograd.grad(each.pow(3).sum(), (b, emphasis)) for each in (x, wanted))
+    found, exact = (torch.autograd.grad(each.pow(3).sum(), (b, factors)) for each in (x, wanted))
     assert max(map(distance, found, exact)) < 0.01
 
 

@@ -2,14 +2,14 @@ import pytest
 import torch
 
 import torch_randkrylov as rk
-from tests.support import allows_idle_options, distance, ill_posed, sketch_matrix
+from tests.support import allows_ignored_options, distance, ill_posed, sketch_matrix
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
 @pytest.mark.parametrize("exact", [True, False])
 @pytest.mark.parametrize("policy", ["adaptive", "sketched", "full"])
 @pytest.mark.parametrize("build", [rk.golub_kahan, rk.arnoldi])
-@allows_idle_options
+@allows_ignored_options
 def test_identities_and_orthonormality(build, policy, exact, dtype):
     A, b, _ = ill_posed(200, 200, decay=7, dtype=dtype)
     sketch = rk.GaussianSketch(200, 150)

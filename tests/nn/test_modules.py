@@ -64,8 +64,8 @@ def test_copies_checkpoints_and_casts(name):
     file = io.BytesIO()
     torch.save(module.state_dict(), file)
     other.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
-    for twin in (copy.deepcopy(module), pickle.loads(pickle.dumps(module)), other):
-        assert torch.equal(twin(DATA), wanted)
+    for clone in (copy.deepcopy(module), pickle.loads(pickle.dumps(module)), other):
+        assert torch.equal(clone(DATA), wanted)
     doubled = module.double()(DATA.double())
     assert doubled.dtype == torch.float64 and distance(doubled, wanted) < 1e-4
 

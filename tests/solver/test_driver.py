@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import torch_randkrylov as rk
-from tests.support import allows_idle_options, distance, ill_posed, photograph, randn
+from tests.support import allows_ignored_options, distance, ill_posed, photograph, randn
 from torch_randkrylov.imaging.problems import add_noise
 from torch_randkrylov.solver.engines.base import checkpoints
 
@@ -136,7 +136,7 @@ def test_a_noise_norm_out_of_reach_gives_a_warning(options, decay, tol):
 @pytest.mark.parametrize("lam", [0.02, "auto", rk.Discrepancy(0.5)])
 @pytest.mark.parametrize("penalty", [None, "gradient", "laplacian"])
 @pytest.mark.parametrize("policy", ["adaptive", "none"])
-@allows_idle_options
+@allows_ignored_options
 @pytest.mark.slow
 def test_asking_for_a_gradient_does_not_change_the_result(scene, policy, penalty, lam, backward):
     A, b = scene[0], scene[1][0].float()

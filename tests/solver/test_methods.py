@@ -9,7 +9,7 @@ import torch_randkrylov as rk
 from tests.support import (
     METHODS,
     POLICIES,
-    allows_idle_options,
+    allows_ignored_options,
     distance,
     ill_posed,
     iterate,
@@ -85,7 +85,7 @@ def test_damped_sketched_lsqr_runs_on_the_stacked_system():
 @pytest.mark.parametrize("policy", POLICIES)
 @pytest.mark.parametrize("method", ["lsqr", "lsmr"])
 @pytest.mark.parametrize("steps", [1, 5, 15])
-@allows_idle_options
+@allows_ignored_options
 def test_damped_agrees_with_scipy(method, policy, steps):
     A, b, _ = problem_for(method)
     limit = {"iter_lim" if method == "lsqr" else "maxiter": steps}
@@ -117,7 +117,7 @@ def test_iterates_are_those_of_ir_tools(policy):
 
 @pytest.mark.parametrize("policy", POLICIES)
 @pytest.mark.parametrize("seed", range(12))
-@allows_idle_options
+@allows_ignored_options
 def test_random_problems_converge_to_the_minimizer(seed, policy):
     random = np.random.default_rng(seed)
     m, n = random.integers(1, 70, 2)
@@ -142,7 +142,7 @@ def test_plain_methods_stop_at_the_first_step_within_the_noise(method):
 @pytest.mark.parametrize("policy", POLICIES[:3])
 @pytest.mark.parametrize("shape", [(9, 7), (12, 30), (25, 25)])
 @pytest.mark.parametrize("method", METHODS[:3])
-@allows_idle_options
+@allows_ignored_options
 def test_exhausting_the_space_gives_the_minimizer_to_rounding(method, shape, policy):
     A, b, _ = ill_posed(*shape, decay=1)
     result = rk.solve(A, b, method, 0.1, 99, 0, orthogonalize=policy, damped=True)

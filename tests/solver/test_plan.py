@@ -11,7 +11,7 @@ from tests.support import METHODS, distance, ill_posed, iterate, randn
 
 
 @pytest.mark.parametrize(
-    "options, idle",
+    "options, ignored",
     [
         ({"orthogonalize": "full", "sketch": "gaussian"}, "sketch"),
         ({"orthogonalize": "none", "sketch_size": 20}, "sketch_size"),
@@ -31,15 +31,15 @@ from tests.support import METHODS, distance, ill_posed, iterate, randn
         ({"x0": 1.0, "method": "lsmr"}, "x0"),
     ],
 )
-def test_an_option_without_effect_is_named_and_changes_nothing(options, idle):
+def test_an_option_without_effect_is_named_and_changes_nothing(options, ignored):
     A, b, _ = ill_posed(60, 60, decay=1)
     options = {"lam": 0.1, "max_iter": 12} | options
     with pytest.warns(rk.OptionWarning) as caught:
         x = rk.solve(A, b, **options).x
     (warning,) = caught
-    assert str(warning.message).startswith(f"{idle} ") and warning.filename == __file__
+    assert str(warning.message).startswith(f"{ignored} ") and warning.filename == __file__
     assert str(pickle.loads(pickle.dumps(warning.message))) == str(warning.message)
-    del options[idle]
+    del options[ignored]
     with warnings.catch_warnings(action="error"):
         assert distance(x, rk.solve(A, b, **options).x) < 1e-9
 

@@ -12,7 +12,7 @@ from .tensors import Map
 ModuleT = TypeVar("ModuleT", bound=nn.Module)
 
 
-class LoadsWholly(nn.Module):
+class AtomicLoad(nn.Module):
     """A checkpoint that is refused leaves the module as it was; torch would load a part of it."""
 
     def load_state_dict(self, *args: Any, **kwargs: Any) -> Any:
@@ -77,19 +77,19 @@ def tensors_of(module: nn.Module) -> Iterator[Tensor]:
 
 
 def with_tensors(module: ModuleT, replace: Callable[[Tensor], Tensor]) -> ModuleT:
-    """A twin of ``module`` with its tensors replaced; the module itself if none changes."""
+    """A clone of ``module`` with its tensors replaced; the module itself if none changes."""
     if all(replace(tensor) is tensor for tensor in tensors_of(module)):
         return module
 
     def swapped(table: dict[str, Any]) -> dict[str, Any]:
         return {k: replace(v) if isinstance(v, Tensor) else v for k, v in table.items()}
 
-    twin = object.__new__(type(module))
-    vars(twin).update(swapped(vars(module)))
-    twin._parameters = swapped(module._parameters)
-    twin._buffers = swapped(module._buffers)
-    twin._modules = {
+    clone = object.__new__(type(module))
+    vars(clone).update(swapped(vars(module)))
+    clone._parameters = swapped(module._parameters)
+    clone._buffers = swapped(module._buffers)
+    clone._modules = {
         name: None if child is None else with_tensors(child, replace)
         for name, child in module._modules.items()
     }
-    return twin
+    return clone

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .tensors import Shape, nonzero
+from .tensors import Shape, safe_divisor
 
 _SUM_BLOCK = 4096
 
@@ -48,7 +48,7 @@ class Space:
 
     def scale(self, vectors: Tensor) -> Tensor:
         """Each row's largest entry, or 1. Divided by it, squares neither overflow nor vanish."""
-        return nonzero(self.largest_entry(vectors))
+        return safe_divisor(self.largest_entry(vectors))
 
     def safe_norm(self, vectors: Tensor) -> Tensor:
         """``norm`` for rows of any magnitude."""

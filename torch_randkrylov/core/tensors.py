@@ -57,7 +57,7 @@ def cast_like(tensor: Tensor, dtype: torch.dtype) -> Tensor:
     return tensor.to(working_dtype(real, tensor.is_complex()))
 
 
-def nonzero(divisor: Tensor) -> Tensor:
+def safe_divisor(divisor: Tensor) -> Tensor:
     """Replace zeros by ones, so that a zero vector stays zero when it is normalized."""
     return divisor + (divisor == 0)
 

@@ -42,7 +42,7 @@ def solve(A: Any, b: Any, *, group: Any = None, callback: Any = None, **options:
                 "torch.view_as_real of its data, and pass b so too"
             )
         if checked.check:
-            problem.vouch_for(problem.operator, has_adjoint)
+            problem.check_once(problem.operator, has_adjoint)
         if torch.is_grad_enabled() and (
             problem.b.requires_grad or any(p.requires_grad for p in rows.parameters())
         ):

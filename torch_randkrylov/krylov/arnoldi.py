@@ -16,10 +16,10 @@ from .recurrence import Recurrence
 class Arnoldi(Recurrence):
     has_one_basis = True
 
-    def step(self, way: Orthogonalizer, rows: Tensor | None) -> None:
+    def step(self, stage: Orthogonalizer, rows: Tensor | None) -> None:
         A, Q = self.A, self.V
         # Lines 1 to 4 are this step on an empty basis, from q̃ = b.
         q = A.forward(Q.last, rows) if Q.count else self.scaled_data()  # 7: q̃ = A qₖ
-        q, h = way.project(Q, q, None)  # 8-10: s̃ = Θ q̃,  h = Sₖᴴ s̃,  q̃ ← q̃ − Qₖ h
-        r = way.norm(Q, q)  # 11-12: r = ‖s̃ − Sₖ h‖
+        q, h = stage.project(Q, q, None)  # 8-10: s̃ = Θ q̃,  h = Sₖᴴ s̃,  q̃ ← q̃ − Qₖ h
+        r = stage.norm(Q, q)  # 11-12: r = ‖s̃ − Sₖ h‖
         Q.append(q, h, r)  # 13: qₖ₊₁ = q̃ / r,  H[1:k+1, k] = [h; r]

@@ -3,20 +3,26 @@
 import torch
 from torch import Tensor
 
+from ..core.modes import is_intercepted, is_traced, may_be_true
 from ..core.spaces import scale_of
 from ..core.tensors import Map, inner
+from ..operators.products import Products
 
 # Steps between read-backs, without and with a preconditioner. On the CPU they cost nothing.
 _BLOCK, _PRECONDITIONED_BLOCK = 8, 2
 
 
-def ratio(top: Tensor, bottom: Tensor, running: Tensor) -> Tensor:
-    """As a column; 0 for samples that have stopped or broken down."""
-    return torch.where(running & (bottom > 0), top / bottom, 0)[:, None]
+def _ratio(top: Tensor, bottom: Tensor, running: Tensor) -> Tensor:
+    """As a column; 0 for samples that have stopped or broken down. NaN stays NaN."""
+    goes_on = running & ~(bottom <= 0)
+    return torch.where(goes_on, top / torch.where(goes_on, bottom, 1), 0)[:, None]
 
 
 class ConjugateGradients:
-    """``system`` y = ``right``, on flat rows. ``inverse`` roughly undoes ``system``."""
+    """``system`` y = ``right``, on flat rows. ``inverse`` roughly undoes ``system``.
+
+    It reads nothing back, and works in place unless autograd or a tracer is following it.
+    """
 
     def __init__(
         self, system: Map, right: Tensor, inverse: Map | None = None, start: Tensor | None = None
@@ -24,29 +30,86 @@ class ConjugateGradients:
         self.system, self.inverse = system, inverse
         self.solution = torch.zeros_like(right) if start is None else start
         self.residual = right.clone() if start is None else right - system(start)
-        self.direction = self.residual.clone() if inverse is None else inverse(self.residual)
-        # With a good ``inverse``, about the squared error in the system's norm.
-        self.energy = inner(self.residual, self.direction)
+        self._is_in_place = not (torch.is_grad_enabled() or is_traced() or is_intercepted())
+        # The next direction waits until it is needed, so that the last step applies no ``inverse``.
+        self._energy: Tensor | None = None
+        self._last: tuple[Tensor, Tensor, Tensor] | None = None
+
+    @property
+    def energy(self) -> Tensor:
+        """With a good ``inverse``, about the squared error in the system's norm."""
+        if self._energy is None:
+            self._energy = self._turn()
+        return self._energy
 
     def step(self, running: Tensor) -> Tensor:
         """Returns by how much the squared error in the system's norm has fallen."""
-        product = self.system(self.direction)
-        # An inexact ``inverse`` spoils conjugacy, but with these two forms every step descends.
-        slope = self.energy if self.inverse is None else inner(self.direction, self.residual)
-        curvature = inner(self.direction, product)
-        length = ratio(slope, curvature, running)
-        self.solution.addcmul_(self.direction, length)
-        self.residual.addcmul_(product, length, value=-1)
-        descent = self.residual if self.inverse is None else self.inverse(self.residual)
-        previous, self.energy = self.energy, inner(self.residual, descent)
-        if self.inverse is None:
-            momentum = ratio(self.energy, previous, running)
-        else:
-            momentum = -ratio(inner(descent, product), curvature, running)
-        torch.addcmul(descent, self.direction, momentum, out=self.direction)
+        energy = self.energy
+        # An inexact ``inverse`` spoils conjugacy, but with the flexible forms every step descends.
+        slope = energy if self.inverse is None else inner(self.direction, self.residual)
+        length, product, curvature = self._move(slope, running)
+        self.solution = self._added(self.solution, self.direction, length)
+        self._energy = None
+        self._last = (product, curvature, running) if self.inverse else (energy, energy, running)
         return length[:, 0] * slope
 
+    def _move(self, slope: Tensor, running: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Update the residual. Returns the step's length, ``system(direction)``, the curvature."""
+        product = self.system(self.direction)
+        length = _ratio(slope, curvature := inner(self.direction, product), running)
+        self.residual = self._added(self.residual, product, -length)
+        return length, product, curvature
 
+    def _turn(self) -> Tensor:
+        descent = self.residual if self.inverse is None else self.inverse(self.residual)
+        energy, last, self._last = inner(self.residual, descent), self._last, None
+        if last is None:
+            self.direction: Tensor = descent.clone() if descent is self.residual else descent
+            return energy
+        top = energy if self.inverse is None else -inner(descent, last[0])
+        momentum = _ratio(top, last[1], last[2])
+        if self._is_in_place:
+            torch.addcmul(descent, self.direction, momentum, out=self.direction)
+        else:
+            self.direction = torch.addcmul(descent, self.direction, momentum)
+        return energy
+
+    def _added(self, total: Tensor, rows: Tensor, factor: Tensor) -> Tensor:
+        return total.addcmul_(rows, factor) if self._is_in_place else total.addcmul(rows, factor)
+
+
+class NormalEquationsCG(ConjugateGradients):
+    """CGLS for min ‖Ax − b‖² + ‖λLx‖², with ``misfit`` = b − Ax.
+
+    The residual of the normal equations is worked out from that in each step. Its recurrence would
+    square the condition number in the rounding errors.
+    """
+
+    def __init__(
+        self, A: Products, L: Products, lam: Tensor, misfit: Tensor, x: Tensor, inverse: Map
+    ) -> None:
+        self.A, self.L, self.lam, self.misfit = A, L, lam, misfit
+        super().__init__(A.normal, self._residual_at(x), inverse)
+        self.solution = x
+
+    def _move(self, slope: Tensor, running: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        Ad, Ld = self.A.forward(self.direction).flatten(1), self._penalized(self.direction)
+        length = _ratio(slope, inner(Ad, Ad) + inner(Ld, Ld), running)
+        self.misfit.addcmul_(Ad, length, value=-1)
+        earlier = self.residual
+        self.residual = self._residual_at(torch.addcmul(self.solution, self.direction, length))
+        change = earlier.sub_(self.residual).mul_(length.sign())
+        return length, change, inner(self.direction, change)
+
+    def _penalized(self, x: Tensor) -> Tensor:
+        return self.L.forward(x).flatten(1) * self.lam
+
+    def _residual_at(self, x: Tensor) -> Tensor:
+        of_penalty = self.L.adjoint(self._penalized(x)).flatten(1)
+        return torch.addcmul(self.A.adjoint(self.misfit).flatten(1), of_penalty, self.lam, value=-1)
+
+
+@torch.no_grad()
 def conjugate_gradients(
     system: Map,
     right: Tensor,
@@ -69,3 +132,16 @@ def conjugate_gradients(
             break
         state.step(running)
     return state.solution.mul_(scale), state.residual.mul_(scale)
+
+
+def fixed_conjugate_gradients(
+    system: Map, right: Tensor, steps: int, inverse: Map | None
+) -> tuple[Tensor, Tensor]:
+    """The same with no read-back. Once the residual is rounding, the steps have length zero."""
+    scale = scale_of(right.detach())
+    state = ConjugateGradients(system, right / scale, inverse)
+    least = torch.finfo(right.dtype).eps ** 2 * state.energy.detach()
+    for _ in range(steps):
+        if not may_be_true(state.step(~(state.energy <= least)) != 0):
+            break
+    return state.solution * scale, state.residual * scale

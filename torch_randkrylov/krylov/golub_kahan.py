@@ -19,20 +19,20 @@ class GolubKahan(Recurrence):
     # T[k, k], which with Θ = I is M[k, k] too.
     alpha: Tensor | None = None
 
-    def step(self, way: Orthogonalizer, rows: Tensor | None) -> None:
+    def step(self, stage: Orthogonalizer, rows: Tensor | None) -> None:
         A, U, V = self.A, self.U, self.V
         # Lines 1 to 8 are this step on empty bases, from ũ = b.
-        self.extend_U(way, A.forward(V.last, rows) if V.count else self.scaled_data())  # 11: A vₖ
-        self.extend_V(way, A.adjoint(U.last, rows))  # 19: Aᴴuₖ₊₁
+        self.extend_U(stage, A.forward(V.last, rows) if V.count else self.scaled_data())  # 11: A vₖ
+        self.extend_V(stage, A.adjoint(U.last, rows))  # 19: Aᴴuₖ₊₁
 
-    def extend_U(self, way: Orthogonalizer, u: Tensor) -> None:
-        u, m = way.project(self.U, u, self.alpha)  # 12-14: s̃ = Θ ũ,  m = Sₖᴴ s̃,  ũ ← ũ − Uₖ m
-        self.beta = way.norm(self.U, u)  # 15-16: β = ‖s̃ − Sₖ m‖
+    def extend_U(self, stage: Orthogonalizer, u: Tensor) -> None:
+        u, m = stage.project(self.U, u, self.alpha)  # 12-14: s̃ = Θ ũ,  m = Sₖᴴ s̃,  ũ ← ũ − Uₖ m
+        self.beta = stage.norm(self.U, u)  # 15-16: β = ‖s̃ − Sₖ m‖
         self.U.append(u, m, self.beta)  # 17: uₖ₊₁ = ũ / β,  M[1:k+1, k] = [m; β]
 
-    def extend_V(self, way: Orthogonalizer, v: Tensor) -> None:
-        v, t = way.project(self.V, v, self.beta)  # 20-22: p̃ = Θ ṽ,  t = Pₖᴴ p̃,  ṽ ← ṽ − Vₖ t
-        self.alpha = way.norm(self.V, v)  # 23-24: α = ‖p̃ − Pₖ t‖
+    def extend_V(self, stage: Orthogonalizer, v: Tensor) -> None:
+        v, t = stage.project(self.V, v, self.beta)  # 20-22: p̃ = Θ ṽ,  t = Pₖᴴ p̃,  ṽ ← ṽ − Vₖ t
+        self.alpha = stage.norm(self.V, v)  # 23-24: α = ‖p̃ − Pₖ t‖
         self.V.append(v, t, self.alpha)  # 25: vₖ₊₁ = ṽ / α,  T[1:k+1, k+1] = [t; α]
 
     def truncate(self, count: int) -> None:

@@ -53,32 +53,32 @@ def vectors_before_breakdown(
     return (first_true(vanished).numpy() + len(sides) - 1 - numbers) // len(sides)
 
 
-def worst_drift(sides: list[Side], valid: np.ndarray, running: np.ndarray) -> float:
+def worst_deviation(sides: list[Side], valid: np.ndarray, running: np.ndarray) -> float:
     """The worst that the sides' watches show of the running samples."""
     worst = 0.0
     for side, counts in zip(sides, valid, strict=True):
         if side.watch is not None:
             counted = (np.arange(side.count) < counts[:, None]) & running[:, None]
-            drift = side.watch.drift.nan_to_num(math.inf).numpy()
-            worst = max(worst, drift[counted].max(initial=0))
+            deviation = side.watch.deviation.nan_to_num(math.inf).numpy()
+            worst = max(worst, deviation[counted].max(initial=0))
     return worst
 
 
 def vectors_before_degrading(
     sides: list[Side], valid: np.ndarray, running: np.ndarray, start: int
 ) -> tuple[int, float]:
-    """How many vectors are good in every running sample, and how far the worst new one leans."""
-    good, lean = sides[0].count, 0.0
+    """How many vectors are good in every running sample, and the new ones' worst loss."""
+    good, loss = sides[0].count, 0.0
     for side, counts in zip(sides, valid, strict=True):
         usable = first_true(~side.coefficients.isfinite().all(1))
         if side.gram is not None:
             factor, factored = cholesky_of(side.gram.matrix, torch.from_numpy(counts))
             skewed = first_true(_stretch(factor) > _WORST_BASIS)
             usable = torch.minimum(usable, torch.minimum(factored, skewed))
-            lean = max(lean, column_norms(factor.triu(1)).numpy()[running, start:].max())
+            loss = max(loss, column_norms(factor.triu(1)).numpy()[running, start:].max())
         degraded = running & (usable.numpy() < counts)
         good = int(usable.numpy()[degraded].min(initial=good))
-    return good, lean
+    return good, loss
 
 
 def vectors_resolved(sides: list[Side], valid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

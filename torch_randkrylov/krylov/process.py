@@ -39,7 +39,7 @@ class ProcessSettings:
 
 
 class Stage(NamedTuple):
-    """A way to orthogonalize, its steps that stand, and those that had to be repeated."""
+    """An orthogonalizer, its steps that stand, and those that had to be repeated."""
 
     name: str
     steps: int
@@ -49,7 +49,7 @@ class Stage(NamedTuple):
 class KrylovProcess:
     """The steps of a block run on the device without a read-back, and the host then checks them.
 
-    Steps that have degraded the basis are repeated with a stronger way to orthogonalize, so a bad
+    Steps that have degraded the basis are repeated with a stronger orthogonalizer, so a bad
     sketch costs time and not accuracy.
     """
 
@@ -68,10 +68,10 @@ class KrylovProcess:
         self.U, self.V, self.sides = U, V, self.recurrence.sides
         for each in self.sides if settings.in_sketched_metric else ():
             each.track_sketched_gram()
-        self.way = settings.policy().begin(self.sides)
+        self.stage = settings.policy().begin(self.sides)
         # In the sketched metric: the most that the sketch has changed a new direction's length.
         self.worst_stretch = np.ones(len(b))
-        self._ways_taken: list[type[Orthogonalizer]] = []
+        self._stages_taken: list[type[Orthogonalizer]] = []
         # For each stage, in the order in which they ran.
         self._repeated: collections.Counter[str] = collections.Counter()
         self._factors: Factors | None = None
@@ -82,8 +82,8 @@ class KrylovProcess:
         return self.V.count - 1
 
     def step(self, rows: Tensor | None = None) -> None:
-        self.recurrence.step(self.way, rows)
-        self._ways_taken.append(type(self.way))
+        self.recurrence.step(self.stage, rows)
+        self._stages_taken.append(type(self.stage))
 
     def advance(self, steps: int, companion: "KrylovProcess | None" = None) -> None:
         """Go on until ``steps`` checked steps stand, or no sample is running.
@@ -94,9 +94,9 @@ class KrylovProcess:
             start, left, rows = self.V.count, steps - self.steps, None
             if not running.all():
                 rows = torch.from_numpy(np.flatnonzero(running)).to(self.V.last.device)
-            self._repeated.setdefault(self.way.name, 0)
+            self._repeated.setdefault(self.stage.name, 0)
             # Equal blocks, as few as the limit allows.
-            for _ in range(math.ceil(left / math.ceil(left / self.way.longest_block))):
+            for _ in range(math.ceil(left / math.ceil(left / self.stage.longest_block))):
                 if companion and companion.V.count == self.V.count and companion.stops.running[0]:
                     self._step_with(companion, rows)
                 else:
@@ -135,25 +135,27 @@ class KrylovProcess:
     def condition(self, steps: int) -> Tensor | None:
         """Of the first vectors of V; where the pass is deferred, of the paper's V = WR⁻¹."""
         self.measure_true_norms([self.V])
-        if steps and self._defers(type(self.way)):
+        if steps and self._defers(type(self.stage)):
             least, most = inspection.stretches(self.V, steps)
             return most / least
-        return self.factors().condition(steps) if self.way.stores_bases else None
+        return self.factors().condition(steps) if self.stage.stores_bases else None
 
     def sketched_steps(self) -> np.ndarray:
-        are_sketched = (way.is_sketched or self._defers(way) for way in self._ways_taken[1:])
+        are_sketched = (
+            stage.is_sketched or self._defers(stage) for stage in self._stages_taken[1:]
+        )
         counts = np.cumsum([0, *are_sketched])
         return counts[self.stops.steps_at(len(counts) - 1)]
 
     def stages(self) -> tuple[Stage, ...]:
         last = self.stops.steps_at(self.steps).max()
-        kept = collections.Counter(way.name for way in self._ways_taken[1 : last + 1])
+        kept = collections.Counter(stage.name for stage in self._stages_taken[1 : last + 1])
         found = (Stage(name, kept[name], repeated) for name, repeated in self._repeated.items())
         return tuple(stage for stage in found if stage.steps or stage.repeated)
 
-    def _defers(self, way: type[Orthogonalizer]) -> bool:
+    def _defers(self, stage: type[Orthogonalizer]) -> bool:
         """Are this stage's vectors sketched after each block, in place of one by one?"""
-        return self.settings.policy.is_sketched and way.may_sketch and not way.is_sketched
+        return self.settings.policy.is_sketched and stage.may_sketch and not stage.is_sketched
 
     def _step_with(self, other: "KrylovProcess", rows: Tensor | None) -> None:
         """``other`` has one row, which joins this batch as its last."""
@@ -161,13 +163,13 @@ class KrylovProcess:
         assert isinstance(own, GolubKahan) and isinstance(joined, GolubKahan)
         rows = None if rows is None else F.pad(rows, (0, 1), value=len(self.V.last))
         u = A.forward(torch.cat([self.V.last, other.V.last]), rows).contiguous()
-        own.extend_U(self.way, u[:-1])
-        joined.extend_U(other.way, u[-1:])
+        own.extend_U(self.stage, u[:-1])
+        joined.extend_U(other.stage, u[-1:])
         v = A.adjoint(torch.cat([self.U.last, other.U.last]), rows).contiguous()
-        own.extend_V(self.way, v[:-1])
-        joined.extend_V(other.way, v[-1:])
+        own.extend_V(self.stage, v[:-1])
+        joined.extend_V(other.stage, v[-1:])
         for process in (self, other):
-            process._ways_taken.append(type(process.way))
+            process._stages_taken.append(type(process.stage))
 
     def _read_back(self, sides: list[Side]) -> None:
         def keep_scale(scale: Tensor) -> None:
@@ -180,39 +182,39 @@ class KrylovProcess:
 
     def _check_block(self, start: int) -> None:
         sides, running, count = self.sides, self.stops.running, self.V.count
-        for side in sides if self._defers(type(self.way)) else ():
+        for side in sides if self._defers(type(self.stage)) else ():
             side.sketches.catch_up()
         self._read_back(sides)
         found = inspection.vectors_before_breakdown(
-            sides, start, self.eps, self.way.is_orthogonal_to_rounding
+            sides, start, self.eps, self.stage.is_orthogonal_to_rounding
         )
         valid = np.where(running, found, np.minimum([side.usable for side in sides], count))
-        drift = inspection.worst_drift(sides, valid, running)
-        if self.way.needs_gram(drift, self.eps):
+        deviation = inspection.worst_deviation(sides, valid, running)
+        if self.stage.needs_gram(deviation, self.eps):
             for side in sides:
                 side.track_gram()
             self._read_back(sides)
-        good, lean = inspection.vectors_before_degrading(sides, valid, running, start)
+        good, loss = inspection.vectors_before_degrading(sides, valid, running, start)
         if good < count:
             self._repeat_from(good)
         self._end_samples(np.minimum(valid, self.V.count))
         if good == count:
-            self.way = self.way.after(Block(sides, count - start, self.eps, drift, lean))
-        for side in sides if self.way.stores_bases else ():
+            self.stage = self.stage.after(Block(sides, count - start, self.eps, deviation, loss))
+        for side in sides if self.stage.stores_bases else ():
             side.erase_unusable(start)
         self._checked = self.V.count
 
     def _repeat_from(self, count: int) -> None:
         self.measure_true_norms()
-        if (stronger := self.way.fallback()) is None:
+        if (stronger := self.stage.fallback()) is None:
             raise FloatingPointError(
                 f"the operator returned NaN or infinity at step {count}; check its values, "
                 "or scale it if they are near the limits of the dtype"
             )
-        self._repeated.update(way.name for way in self._ways_taken[max(count, 1) :])
-        del self._ways_taken[count:]
+        self._repeated.update(stage.name for stage in self._stages_taken[max(count, 1) :])
+        del self._stages_taken[count:]
         self.recurrence.truncate(count)
-        self.way = stronger.begin(self.sides)
+        self.stage = stronger.begin(self.sides)
 
     def _end_samples(self, valid: np.ndarray) -> None:
         """``valid`` counts, for each side and sample, the vectors before a breakdown."""

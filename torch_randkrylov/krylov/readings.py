@@ -80,7 +80,7 @@ class Checksum:
         self._share = space.length / space.dimension
         self._sum = basis.like.new_zeros(basis.batch, basis.length)
         # |Qᴴs − ω| for the last block's vectors, with zeros in front.
-        self.drift: Tensor
+        self.deviation: Tensor
 
     def readings(self) -> list[Reading]:
         start, self._count = self._count, self.basis.count
@@ -91,7 +91,7 @@ class Checksum:
         return [Reading(off, self._absorb, is_partial=True)]
 
     def _absorb(self, off: Tensor) -> None:
-        self.drift = F.pad(off.abs(), (self._count - off.shape[1], 0))
+        self.deviation = F.pad(off.abs(), (self._count - off.shape[1], 0))
 
 
 class Lengths:
@@ -101,7 +101,7 @@ class Lengths:
         self.basis, self.values = basis, like.real.new_zeros(basis.batch, 0)
 
     @property
-    def drift(self) -> Tensor:
+    def deviation(self) -> Tensor:
         return self.values.log().abs()
 
     def readings(self) -> list[Reading]:

@@ -25,7 +25,7 @@ class Recurrence(ABC):
         return self._b / self.scale[:, None]
 
     @abstractmethod
-    def step(self, way: Orthogonalizer, rows: Tensor | None) -> None:
+    def step(self, stage: Orthogonalizer, rows: Tensor | None) -> None:
         """Add one vector to each basis, on the device. Only the samples ``rows`` need products."""
 
     def truncate(self, count: int) -> None:

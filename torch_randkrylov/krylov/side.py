@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..core.spaces import Space
 from ..core.stops import UNLIMITED, Stops
-from ..core.tensors import Map, nonzero
+from ..core.tensors import Map, safe_divisor
 from .basis import Basis
 from .factors import cholesky_of
 from .readings import Checksum, Gram, Lengths, Reading, SketchedGram, resized
@@ -65,7 +65,7 @@ class Side:
 
     def append(self, vector: Tensor, weights: Tensor, norm: Tensor) -> None:
         """Normalize the next vector, and make [weights; norm] the end of C's next column."""
-        vector.mul_(nonzero(norm).reciprocal()[:, None])
+        vector.mul_(safe_divisor(norm).reciprocal()[:, None])
         if self.heads is not None:
             self.heads.append().copy_(vector[:, : self.heads.length])
         self._new_columns.append(torch.cat([weights, norm[:, None]], 1))

@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..core.spaces import Space
-from ..core.tensors import Map, nonzero
+from ..core.tensors import Map, safe_divisor
 from .basis import Basis
 
 # Vectors for which room is made at once.
@@ -35,7 +35,7 @@ class SketchQR:
             self.r = F.pad(self.r, (0, _GROWTH, 0, _GROWTH))
         first, rest = self._split(sketch)
         second, rest = self._split(rest)
-        norm = nonzero(torch.linalg.vector_norm(rest, dim=1))
+        norm = safe_divisor(torch.linalg.vector_norm(rest, dim=1))
         self.q[:, k] = rest / norm[:, None]
         self.r[:, :k, k] = first + second
         self.r[:, k, k] = norm
@@ -47,7 +47,7 @@ class SketchQR:
         triangle = self.r[:, : self.count, : self.count]
         weights = torch.linalg.solve_triangular(triangle, along[..., None], upper=True)[..., 0]
         rounding = torch.finfo(sketch.dtype).eps * torch.linalg.vector_norm(sketch, dim=1)
-        return weights, nonzero(torch.maximum(torch.linalg.vector_norm(rest, dim=1), rounding))
+        return weights, safe_divisor(torch.maximum(torch.linalg.vector_norm(rest, dim=1), rounding))
 
     def _split(self, sketch: Tensor) -> tuple[Tensor, Tensor]:
         q = self.q[:, : self.count]

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor, nn
 
 from ..core.checks import as_count
-from ..core.modules import LoadsWholly
+from ..core.modules import AtomicLoad
 from .gradient_check import GradientCheck
 from .half_precision import in_precision_of
 from .reconstruction import Reconstruction, needs_damping
 
 
-class PlugAndPlay(LoadsWholly):
+class PlugAndPlay(AtomicLoad):
     """Repeats z = denoiser(x), x = argmin ‖Ax − b‖² + λ²‖x − z‖² (half-quadratic splitting).
 
     With a trainable denoiser this is an unrolled network; with a fixed one, plug-and-play.

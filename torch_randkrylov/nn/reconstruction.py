@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ..core.checks import require_flag, require_known, require_nonnegative
-from ..core.modules import LoadsWholly, hold, named_tensors
+from ..core.modules import AtomicLoad, hold, named_tensors
 from ..core.tensors import as_tensor
 from ..krylov.methods import method_named
 from ..objective.penalties.sparsity import Sparsity
@@ -27,12 +27,20 @@ _OPTIONS = list(inspect.signature(solve).parameters)[2:]
 _OF_THE_SKETCHES = "max_iter", "sketch", "sketch_size", "seed"
 
 
+def _check(options: dict[str, Any]) -> None:
+    """All that ``solve`` can check without the data, and without reading a tensor."""
+    require_known(options, _OPTIONS)
+    refuse_conflicts(Options.among(options))
+    if isinstance(options["lam"], int | float) and as_rule(options["lam"]).is_fixed:
+        require_nonnegative(options["lam"], "lam")
+
+
 def needs_damping(method: Any) -> bool:
     """Does the method have the common objective only with ``damped=True``?"""
     return method_named(method).has_own_objective
 
 
-class Reconstruction(LoadsWholly):
+class Reconstruction(AtomicLoad):
     """x = argmin ‖Ax − b‖² + λ²‖x − prior‖², differentiable in b, the prior, λ and A.
 
     With ``method="lsmr"`` or ``"rlsmr"`` the data term is ‖Aᴴ(Ax − b)‖², unless ``damped=True``.
@@ -69,8 +77,7 @@ class Reconstruction(LoadsWholly):
     ) -> None:
         super().__init__()
         options |= {"method": method, "max_iter": max_iter, "backward": backward}
-        require_known(options, _OPTIONS)
-        refuse_conflicts(Options.among(options))
+        _check(options | {"lam": lam})
         # Physics learn their shapes from the data, so they are wrapped at each call.
         self.operator = A if A is None or is_physics(A) else as_operator(A)
         self.learn_lam = learn_lam
@@ -113,9 +120,10 @@ class Reconstruction(LoadsWholly):
     ) -> Tensor:
         """The reconstruction; ``lam``, ``operator`` and any option replace the layer's own."""
         operator, own = self._arguments(prior, lam, operator)
-        if options:
-            require_known(options, _OPTIONS)
+        require_known(options, _OPTIONS)
         if self.fixed_steps:
+            if (options or lam is not None) and not torch.compiler.is_compiling():
+                _check(own | options)
             is_redrawn = any(name in options for name in _OF_THE_SKETCHES)
             x = solve_in_fixed_steps(
                 operator, b, own | options, () if is_redrawn else self.sketches

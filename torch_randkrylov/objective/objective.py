@@ -24,7 +24,7 @@ class Objective:
 
     @property
     def is_plain(self) -> bool:
-        """Is it ‖Ax − b‖² + λ²‖x − prior‖², whose Krylov space serves every λ?"""
+        """Is it Tikhonov's ‖Ax − b‖² + λ²‖x − prior‖², whose Krylov space serves every λ?"""
         return self.penalty.is_plain and not self.nonnegative
 
     @functools.cached_property

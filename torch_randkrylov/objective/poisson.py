@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..core.random import generator_for
-from ..core.tensors import nonzero, widened
+from ..core.tensors import safe_divisor, widened
 from ..core.warnings import AccuracyWarning, warn
 from ..operators.base import Scaled
 from .problem import Problem
@@ -63,7 +63,7 @@ class Counts:
         """The misfit's variance over that of photons; 1 for a sample that has none."""
         photons = (self.trust * self.photons).sum(1)
         squares = (self.trust * (self.photons - mean).square()).sum(1)
-        return torch.where(photons > 0, squares / nonzero(photons), 1)
+        return torch.where(photons > 0, squares / safe_divisor(photons), 1)
 
     def thinned(self, share: float, seed: int) -> tuple["Counts", "Counts"]:
         """The photons dealt at random into two independent measurements; the second gets ``share``.
@@ -81,7 +81,7 @@ class Counts:
 
     def per_value(self, totals: Tensor) -> Tensor:
         """Sums that are weighted as the deviance is, as means on the host."""
-        return (totals / nonzero(self.trust.sum(1))).cpu().double()
+        return (totals / safe_divisor(self.trust.sum(1))).cpu().double()
 
 
 def _above_zero(photons: Tensor) -> Tensor:
@@ -115,7 +115,10 @@ def counted(noise: Poisson, weighted: Problem, b: Tensor, weights: Any) -> tuple
         raise ValueError("background must not be negative")
     weights = plain.on_data(1 if weights is None else weights, "weights")
     photons = _above_zero((b - offset) / noise.gain * (weights != 0))
-    floor, dark = _DARKEST * nonzero(photons.mean(1, keepdim=True)), weights * (offset + background)
+    floor, dark = (
+        _DARKEST * safe_divisor(photons.mean(1, keepdim=True)),
+        weights * (offset + background),
+    )
     whole = None if weighted.whole_data is None else weighted.whole_data - dark
     as_gaussian = replace(weighted, b=weighted.b - dark, whole_data=whole)
     known = (known + background) / noise.gain

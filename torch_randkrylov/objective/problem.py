@@ -22,7 +22,7 @@ from ..core.tensors import Shape, as_tensor, cast_like, values_and_mask, working
 from ..operators.adapters import operator_for_data
 from ..operators.algebra import Stacked
 from ..operators.base import LinearOperator, Scaled
-from ..operators.checking.verdict import has_real_image, vouch_for
+from ..operators.checking.verdict import check_once, has_real_image
 from ..operators.products import Products, products_of
 from ..operators.real_image import RealImage
 
@@ -103,11 +103,11 @@ class Problem:
             self.operator if operator is None else operator, self.layout.batch, self.b.dtype
         )
 
-    def vouch_for(self, operator: LinearOperator, has_adjoint: bool) -> None:
+    def check_once(self, operator: LinearOperator, has_adjoint: bool) -> None:
         """Test this problem's operator, or another one on its images, if it is a user's."""
         if operator.foreign_parts():
             size = scale_of(self.b.detach()).max()
-            vouch_for(operator, self.layout.batch, size.to(self.b.dtype), has_adjoint)
+            check_once(operator, self.layout.batch, size.to(self.b.dtype), has_adjoint)
 
     def misfit(self, rows: Tensor) -> Tensor:
         return self.b - self.products().forward(rows).flatten(1)

@@ -18,7 +18,7 @@ from ..core.checks import (
     warn_of_ambiguity,
 )
 from ..core.modes import full_precision, outside_checkpoints
-from ..core.modules import LoadsWholly, hold, tensors_of, with_tensors
+from ..core.modules import AtomicLoad, hold, tensors_of, with_tensors
 from ..core.spaces import Space
 from ..core.tensors import Map, Shape, as_tensor, cast_like, working_dtype
 
@@ -37,7 +37,7 @@ class Convolution(NamedTuple):
     boundary: str | None = None
 
 
-class LinearOperator(LoadsWholly):
+class LinearOperator(AtomicLoad):
     """A linear map from ``in_shape`` to ``out_shape`` (by default the same shape).
 
     A subclass defines ``forward`` for input with a leading batch dimension. Unless it also

@@ -26,8 +26,8 @@ def _multiply(matrix: Tensor, vectors: Tensor) -> Tensor:
     if len(vectors) == 1:
         return (matrix @ vectors[0].resolve_conj().contiguous())[None]
     if len(vectors) < _LANES and vectors.device.type == "cpu":
-        idle = vectors.new_zeros(_LANES - len(vectors), vectors.shape[1])
-        return _multiply(matrix, torch.cat([vectors, idle]))[: len(vectors)]
+        padding = vectors.new_zeros(_LANES - len(vectors), vectors.shape[1])
+        return _multiply(matrix, torch.cat([vectors, padding]))[: len(vectors)]
     return (matrix @ vectors.T.resolve_conj().contiguous()).T
 
 

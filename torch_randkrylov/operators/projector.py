@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..core.checks import as_constant, as_shape
 from ..core.modes import is_intercepted
-from ..core.outline import outline_of_state, rebuilt
+from ..core.specs import rebuilt, spec_of_state
 from ..core.tensors import Map, Shape
 from .base import PreparedOperator
 from .geometry import Rays, as_grid, detector_positions, fan_rays, rays_between
@@ -70,23 +70,26 @@ class _Product(torch.autograd.Function):
 def _project(
     rows: Tensor, tables: list[Tensor], outline: str, adjoint: bool, length: int
 ) -> Tensor:
-    """The same product for the compiler, which cannot see into the kernels."""
+    """The same product for the compiler, which cannot see into the kernels.
+
+    ``outline`` is the projector's spec. Exported programs hold the argument by that name.
+    """
     return rebuilt(ast.literal_eval(outline), iter(tables))._real_product(rows, adjoint)
 
 
 def _keep_tables(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-    rows, tables, ctx.outline, ctx.adjoint, _ = inputs
+    rows, tables, ctx.spec, ctx.adjoint, _ = inputs
     ctx.length = rows.shape[1]
     ctx.save_for_backward(*tables)
 
 
 def _back_project(ctx: Any, grad: Tensor) -> tuple[Any, ...]:
     tables = list(ctx.saved_tensors)
-    rows = _project(grad.contiguous(), tables, ctx.outline, not ctx.adjoint, ctx.length)
+    rows = _project(grad.contiguous(), tables, ctx.spec, not ctx.adjoint, ctx.length)
     return rows, [None] * len(tables), None, None, None
 
 
-_project.register_fake(lambda rows, tables, outline, adjoint, n: rows.new_empty(rows.shape[0], n))
+_project.register_fake(lambda rows, tables, spec, adjoint, n: rows.new_empty(rows.shape[0], n))
 _project.register_autograd(_back_project, setup_context=_keep_tables)
 
 
@@ -167,8 +170,8 @@ class Projector(Scanners, UnlistedTensorsOperator):
         tables: list[Tensor] = []
         state = {name: getattr(self, name) for name in ("in_shape", "out_shape", *kind._unlisted)}
         length = math.prod(self.in_shape if adjoint else self.out_shape)
-        outline = str(outline_of_state(kind, state, tables))
-        return _project(rows, tables, outline, adjoint, length)
+        spec = str(spec_of_state(kind, state, tables))
+        return _project(rows, tables, spec, adjoint, length)
 
     def _product(self, rows: Tensor, adjoint: bool) -> Tensor:
         is_hidden = rows.is_cpu and is_intercepted()

@@ -73,7 +73,7 @@ class SparseOperator(UnlistedTensorsOperator):
     """A torch or SciPy sparse matrix, acting on images flattened row by row.
 
     It is held as CSR with 32-bit indices where they fit, beside a stored transpose.
-    Gradients reach a torch matrix that requires them. With ``learn_values=True`` the nonzero
+    Gradients reach a torch matrix that requires them. With ``learn_values=True`` the safe_divisor
     values are the parameter ``values``; ``with_values`` takes them from a network.
     """
 
@@ -128,11 +128,11 @@ class SparseOperator(UnlistedTensorsOperator):
             )
         self.require_device_of(values, "values")
         require_finite_constant(values, "values")
-        twin = copy.copy(self)
-        twin._parameters = {}
-        vars(twin).pop("matrix", None)
-        twin.values = values
-        return twin
+        clone = copy.copy(self)
+        clone._parameters = {}
+        vars(clone).pop("matrix", None)
+        clone.values = values
+        return clone
 
     def to_scipy(self) -> Any:
         """A copy of the matrix as a SciPy CSR array."""

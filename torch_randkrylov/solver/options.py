@@ -134,7 +134,7 @@ def as_penalty(penalty: Any, problem: Problem) -> Penalty:
         if penalty.weights is not None:
             shape = found.operator.out_shape[found.coupled :]
             factors = problem.factors_on(penalty.weights, shape, "the penalty's weights")
-            found.emphasis = factors[:, None]
+            found.magnitude_weights = factors[:, None]
     else:
         found, given = Penalty(operator_on_images_of(penalty, A)), penalty
     if is_host_matrix(given):

@@ -44,9 +44,9 @@ class Plan:
     given: Tensor
     # What differs from the request and why, and those of its options that come to nothing.
     changes: tuple[str, ...]
-    idle: tuple[OptionWarning, ...]
+    ignored: tuple[OptionWarning, ...]
     # If a gradient is wanted but this engine has none, it comes from a solve of this request.
-    twin: Request | None
+    gradient_request: Request | None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,11 +70,11 @@ class PreconditionedPlan(Plan):
 
 @dataclass(frozen=True, kw_only=True)
 class PenaltyPlan(Plan):
-    """For the splitting engine if it has a ``blur``, and else for the majorizing one."""
+    """For ADMM if it has a ``blur``, and else for IRLS."""
 
     products: Products
     blur: BlurModel | None
-    may_hurry: bool
+    may_accelerate: bool
     # Is it to have the gradient of a nonsmooth objective?
     is_differentiated: bool
     # The plain solve that gives the start, and after which ``chooser`` hands over.

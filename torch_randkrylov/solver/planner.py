@@ -1,4 +1,4 @@
-"""Decides how a solve will run. Every refusal, override and idle option is decided from here."""
+"""Decides how a solve will run. Every refusal, override and ignored option is decided from here."""
 
 import itertools
 from collections.abc import Iterable
@@ -25,7 +25,7 @@ from ..objective.rules.fixed import Constant, Fixed
 from ..operators.products import Products
 from .engines.driver import Limits
 from .engines.hybrid import HybridSettings
-from .engines.memory import Footprint, majorizing_size, preconditioned_size
+from .engines.memory import Footprint, irls_size, preconditioned_size
 from .engines.stacked import Stacking
 from .gradients.limits import refuse_tangents
 from .gradients.sources import wanted_sources
@@ -71,11 +71,11 @@ class _Planner:
             self.given,
             *(() if request.start is None else [request.start]),
         )
-        emphasis = self.objective.penalty.emphasis
-        refuse_tangents([] if emphasis is None else [emphasis])
+        magnitude_weights = self.objective.penalty.magnitude_weights
+        refuse_tangents([] if magnitude_weights is None else [magnitude_weights])
         refuse_tangents(itertools.chain(inputs, *map(tensors_of, operators)))
         self.changes: list[str] = []
-        self.idle: list[OptionWarning] = []
+        self.ignored: list[OptionWarning] = []
         self.preconditioning = Preconditioning(request, self.given.detach())
 
     def quadratic(self) -> HybridPlan | PreconditionedPlan:
@@ -89,9 +89,9 @@ class _Planner:
         objective, problem = self.objective, self.objective.problem
         names = ["sketch", "sketch_size"]
         names += ["orthogonalize"] * POLICIES[self.options.orthogonalize].stores_bases
-        self._idle_if_set(names, "a preconditioned solve builds no Krylov basis")
+        self._ignore_if_set(names, "a preconditioned solve builds no Krylov basis")
         if self.request.start is not None and not isinstance(preconditioner, OnImages):
-            self.idle.append(_idle("x0", "a solve by this blur's transform needs no start"))
+            self.ignored.append(_ignored("x0", "a solve by this blur's transform needs no start"))
         size = preconditioned_size(problem, preconditioner.is_exact)
         require_room(size, problem.b.device, "this solve", _FEWER)
         differentiated = problem
@@ -119,7 +119,7 @@ class _Planner:
         if start is not None:
             problem, start = problem.started_at(start), start.detach()
         sources = wanted_sources(problem, given)
-        twin = None if sources is None else self._twin_with_a_basis()
+        gradient_request = None if sources is None else self._request_with_a_basis()
         with torch.no_grad():
             products = problem.products()
             context = Context(problem, products, method, options.seed, given.detach().clone())
@@ -127,15 +127,17 @@ class _Planner:
         policy = self._policy(method, products)
         process = self._process(method, products, policy)
         footprint = Footprint.of(products, problem.b, stacking.data_length if stacking else 0)
-        is_unrolled = sources is not None and twin is None and options.backward == "unrolled"
+        is_unrolled = (
+            sources is not None and gradient_request is None and options.backward == "unrolled"
+        )
         is_implicit = sources is not None and not is_unrolled and not method.has_own_objective
         cap = self._cap(process, footprint, chooser, is_unrolled)
         if cap and process.policy.stores_bases:
             policy, process = "none", replace(process, policy=POLICIES["none"])
         if not process.policy.may_sketch:
-            self._idle_if_set(("sketch", "sketch_size", "exact"), "this solve draws no sketch")
+            self._ignore_if_set(("sketch", "sketch_size", "exact"), "this solve draws no sketch")
         return HybridPlan(
-            **self._common(problem, chooser, twin),
+            **self._common(problem, chooser, gradient_request),
             products=products,
             settings=HybridSettings(
                 method=method,
@@ -143,51 +145,51 @@ class _Planner:
                 cap=cap,
                 stacking=stacking,
                 start=start,
-                may_stop_early=self.preconditioning.may_hurry and not self.request.is_pilot,
+                may_stop_early=self.preconditioning.may_accelerate and not self.request.is_pilot,
             ),
             preconditioner=self.preconditioning.for_backward() if is_implicit else None,
             policy=policy,
-            sources=None if twin else sources,
+            sources=None if gradient_request else sources,
         )
 
     def with_penalty(self) -> PenaltyPlan:
         objective, options, problem = self.objective, self.options, self.objective.problem
         refuse_for_penalty(self.request)
-        twin, wants_gradient = None, self._wants_gradient()
+        gradient_request, wants_gradient = None, self._wants_gradient()
         if wants_gradient and objective.is_quadratic:
-            twin = self.request
+            gradient_request = self.request
             self.changes.append("the gradient comes from a second solve, at the chosen λ")
         elif wants_gradient and options.backward == "unrolled":
             self.changes.append("this penalty or constraint has the implicit gradient alone")
         why = "with this penalty or constraint the steps build no Krylov basis"
-        self._idle_if_set(_OF_A_BASIS, why + " (a first, plain solve does)" * self.rule.needs_pilot)
+        self._ignore_if_set(
+            _OF_A_BASIS, why + " (a first, plain solve does)" * self.rule.needs_pilot
+        )
         with torch.no_grad():
             products = problem.products()
             L = objective.products_of_penalty
-            self._require_room(majorizing_size(products, L, problem.b, self.rule.is_fixed))
-            blur = self.preconditioning.for_splitting()
+            self._require_room(irls_size(products, L, problem.b, self.rule.is_fixed))
+            blur = self.preconditioning.for_admm()
             pilot = self._pilot() if self.rule.needs_pilot else None
             given = self.given.detach().clone()
             context = Context(problem, products, method_named("lsqr"), options.seed, given)
             chooser = pilot.chooser if pilot else self.rule.chooser(context)
         return PenaltyPlan(
-            **self._common(problem, chooser, twin),
+            **self._common(problem, chooser, gradient_request),
             products=products,
             blur=blur,
-            is_differentiated=wants_gradient and twin is None,
-            may_hurry=self.preconditioning.may_hurry,
+            is_differentiated=wants_gradient and gradient_request is None,
+            may_accelerate=self.preconditioning.may_accelerate,
             pilot=pilot,
         )
 
     def with_photons(self, counts: Counts) -> PhotonPlan:
         objective, options, problem = self.objective, self.options, self.objective.problem
         refuse_for_photons(self.request, counts, self._wants_gradient())
-        self._idle_if_set(_OF_A_BASIS, "the steps for counted photons build no Krylov basis")
+        self._ignore_if_set(_OF_A_BASIS, "the steps for counted photons build no Krylov basis")
         self.preconditioning.obstacle = "the steps for counted photons have a scaling of their own"
         products, pilot = problem.products(), None
-        self._require_room(
-            2 * majorizing_size(products, objective.products_of_penalty, problem.b, True)
-        )
+        self._require_room(2 * irls_size(products, objective.products_of_penalty, problem.b, True))
         refuse_negative_light(products, problem.b)
         if not self.rule.is_fixed:
             settings = Options(seed=options.seed, max_memory=options.max_memory)
@@ -197,7 +199,9 @@ class _Planner:
         common = self._common(problem, Constant(self.given.clone()), None)
         return PhotonPlan(**common, products=products, counts=counts, pilot=pilot)
 
-    def _common(self, problem: Problem, chooser: Chooser, twin: Request | None) -> dict[str, Any]:
+    def _common(
+        self, problem: Problem, chooser: Chooser, gradient_request: Request | None
+    ) -> dict[str, Any]:
         stop = self.options.stop
         residual = None if stop is None else stop.given(self.objective.problem).detach()
         return {
@@ -207,20 +211,20 @@ class _Planner:
             "limits": Limits(self.options.tol, residual),
             "given": self.given,
             "changes": tuple(self.changes),
-            "idle": (*self.idle, *self.preconditioning.complaints()),
-            "twin": twin,
+            "ignored": (*self.ignored, *self.preconditioning.complaints()),
+            "gradient_request": gradient_request,
         }
 
-    def _idle_if_set(self, names: Iterable[str], why: str) -> None:
-        self.idle += [_idle(name, why) for name in names if self.options.is_set(name)]
+    def _ignore_if_set(self, names: Iterable[str], why: str) -> None:
+        self.ignored += [_ignored(name, why) for name in names if self.options.is_set(name)]
 
     def _method(self) -> Method:
         options, method = self.options, method_named(self.options.method)
         damped, undamped = (method.variant(d, in_sketched_metric(options)) for d in (True, False))
         if not self.objective.is_plain:
-            self._idle_if_set(["damped"], "with this penalty a solve always regularizes first")
+            self._ignore_if_set(["damped"], "with this penalty a solve always regularizes first")
         elif type(damped) is type(undamped) and not damps_by_stacking(options):
-            self._idle_if_set(["damped"], "for this method both orders give the same iterate")
+            self._ignore_if_set(["damped"], "for this method both orders give the same iterate")
         return damped if options.damped else undamped
 
     def _warm_start(self, method: Method) -> Tensor | None:
@@ -237,10 +241,10 @@ class _Planner:
             why = "a sharded solve takes a warm start only at λ = 0"
         else:
             return self.request.start
-        self.idle.append(_idle("x0", why))
+        self.ignored.append(_ignored("x0", why))
         return None
 
-    def _twin_with_a_basis(self) -> Request | None:
+    def _request_with_a_basis(self) -> Request | None:
         """The unrolled gradient is wrong once its basis has lost orthogonality."""
         options = self.options
         if options.backward != "unrolled" or POLICIES[policy_of(options)].stores_bases:
@@ -250,13 +254,13 @@ class _Planner:
             "image is another once this one has lost orthogonality"
         )
         self.changes.append(why)
-        self.idle.append(OptionWarning("orthogonalize", f"saves nothing here: {why}"))
+        self.ignored.append(OptionWarning("orthogonalize", f"saves nothing here: {why}"))
         return replace(self.request, options=replace(options, orthogonalize="adaptive", exact=True))
 
     def _wants_gradient(self) -> bool:
         penalty = self.objective.penalty
         others = [self.given, *tensors_of(penalty.operator)]
-        others += [] if penalty.emphasis is None else [penalty.emphasis]
+        others += [] if penalty.magnitude_weights is None else [penalty.magnitude_weights]
         return wanted_sources(self.objective.problem, *others) is not None
 
     def _pilot(self) -> HybridPlan | PreconditionedPlan:
@@ -337,9 +341,9 @@ class _Planner:
             why = "the bases would exceed the memory cap, so the short recurrence runs and restarts"
             self.changes.append(why)
             if is_randomized(options.method):
-                self.idle.append(OptionWarning("method", f"takes no sketched step: {why}"))
+                self.ignored.append(OptionWarning("method", f"takes no sketched step: {why}"))
             elif process.policy.stores_bases:
-                self._idle_if_set(["orthogonalize"], why)
+                self._ignore_if_set(["orthogonalize"], why)
         remedy = (
             "lower max_iter, solve fewer samples at once, or set max_memory to restart under a cap"
         )
@@ -353,8 +357,8 @@ class _Planner:
         require_room(size, device, "this solve", _FEWER)
         if cap is not None and size > cap:
             why = f"these steps keep no basis to restart, and need about {describe(size)}"
-            self.idle.append(OptionWarning("max_memory", f"is exceeded: {why}"))
+            self.ignored.append(OptionWarning("max_memory", f"is exceeded: {why}"))
 
 
-def _idle(name: str, why: str) -> OptionWarning:
+def _ignored(name: str, why: str) -> OptionWarning:
     return OptionWarning(name, f"has no effect: {why}")

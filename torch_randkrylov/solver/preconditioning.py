@@ -15,8 +15,8 @@ from ..objective.preconditioners.on_data import OnData
 from ..objective.preconditioners.ramp import Ramp
 from ..objective.rules.base import Chooser
 from ..objective.rules.fixed import Fixed
+from .engines.admm.engine import suits_admm
 from .engines.memory import least_cap
-from .engines.splitting.engine import can_split
 from .plan import Request
 
 _AT_ZERO = "with λ at or near 0 it could lead to another least-squares solution"
@@ -36,7 +36,7 @@ class Preconditioning:
         return not (self.options.fixes_steps or self.request.start is not None or is_unregularized)
 
     @property
-    def may_hurry(self) -> bool:
+    def may_accelerate(self) -> bool:
         """May the plain steps take a shorter way than they do when they are fixed?"""
         return self.is_asked_for or (self.seeks_minimizer and not self._is("off"))
 
@@ -94,10 +94,10 @@ class Preconditioning:
             return None
         return found
 
-    def for_splitting(self) -> BlurModel | None:
+    def for_admm(self) -> BlurModel | None:
         if obstacle := self._obstacle_to_any():
             self.obstacle = obstacle
-        elif not (self._offers("transform") and self._blur and self._can_split(self._blur)):
+        elif not (self._offers("transform") and self._blur and self._suits_admm(self._blur)):
             self.obstacle = "with this penalty, constraint or rule it takes a Blur's own transforms"
         elif self.rule.is_fixed and not self.given.all():
             self.obstacle = _AT_ZERO
@@ -109,8 +109,10 @@ class Preconditioning:
             return None
         return Diagonalized.of(self.objective, self._blur)
 
-    def _can_split(self, blur: BlurModel) -> bool:
-        return (self.rule.is_fixed or self.rule.has_aim) and can_split(self.objective, blur)
+    def _suits_admm(self, blur: BlurModel) -> bool:
+        return (self.rule.is_fixed or self.rule.has_residual_target) and suits_admm(
+            self.objective, blur
+        )
 
     def _with_chooser(self) -> tuple[Preconditioner, Chooser] | str:
         chooser: Chooser | None = None

@@ -73,11 +73,12 @@ class Report:
 
     Attributes:
         engine: ``"hybrid"``, or ``"stacked"``, which is that on [A; λL]. ``"preconditioned"``,
-            ``"splitting"``, ``"majorizing"`` and ``"likelihood"`` have no method, policy or stages.
+            ``"splitting"`` (ADMM), ``"majorizing"`` (IRLS) and ``"likelihood"`` have no method,
+            policy or stages.
         preconditioner: ``"cosine"``, ``"fourier"``, ``"ramp"``, ``"given"`` or None.
         orthogonalize: the policy that ran, which ``changes`` may have made another than was asked.
         exact: False if the norms were taken through the sketches.
-        stages: each way to orthogonalize that ran, with its ``name``, the ``steps`` of it that
+        stages: each orthogonalizer that ran, with its ``name``, the ``steps`` of it that
             stand and those that were ``repeated`` by the next stage.
         sketch_sizes: of the sketches that were drawn, the data side's first.
         changes: where the solve departed from its options, and why.

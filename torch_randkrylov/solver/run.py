@@ -20,29 +20,29 @@ from .running.quadratic import run_hybrid, run_preconditioned
 def carry_out(plan: Plan, observer: Observer | None = None) -> Finished:
     observer = observer or Observer(plan.problem)
     if isinstance(plan, HybridPlan):
-        finished, twin = run_hybrid(plan, observer), plan.twin
+        finished, gradient_request = run_hybrid(plan, observer), plan.gradient_request
     elif isinstance(plan, PreconditionedPlan):
-        finished, twin = run_preconditioned(plan, observer), None
+        finished, gradient_request = run_preconditioned(plan, observer), None
     elif isinstance(plan, PhotonPlan):
         with torch.no_grad():
             first = None if plan.pilot is None else carry_out(plan.pilot)
-        finished, twin = run_with_photons(plan, first, observer), None
+        finished, gradient_request = run_with_photons(plan, first, observer), None
     else:
         assert isinstance(plan, PenaltyPlan)
         finished, shape = run_with_penalty(plan, observer), plan.problem.layout.batch
-        if (twin := plan.twin) is not None:
-            lam = chosen_lam(plan, finished.lam, functools.partial(_by_twin, plan))
-            twin = replace(twin, rule=Fixed(lam.view(shape)))
-    if twin is None:
+        if (gradient_request := plan.gradient_request) is not None:
+            lam = chosen_lam(plan, finished.lam, functools.partial(_by_second_solve, plan))
+            gradient_request = replace(gradient_request, rule=Fixed(lam.view(shape)))
+    if gradient_request is None:
         return finished
     # The answer must not depend on whether a gradient is wanted, so only that is taken over.
-    second = carry_out(plan_solve(twin))
+    second = carry_out(plan_solve(gradient_request))
     x = with_gradient_of(finished.x, second.x)
     if isinstance(plan, PenaltyPlan):
         warn_in_backward_unless_close(finished.x, second.x, len(plan.problem.b))
     return replace(finished, x=x, lam=with_gradient_of(finished.lam, second.lam))
 
 
-def _by_twin(plan: PenaltyPlan, lam: Tensor) -> Tensor:
+def _by_second_solve(plan: PenaltyPlan, lam: Tensor) -> Tensor:
     second = plan_solve(replace(plan.request, rule=Fixed(lam.view(plan.problem.layout.batch))))
     return plan.problem.rows_of(carry_out(second).x)

@@ -121,8 +121,8 @@ def solve(
         x_true = rule.known_truth() if x_true is None else x_true
         observer = Observer(plan.problem, x_true, callback, options.step_limit)
         for operator in (problem.operator, objective.penalty.operator) if check else ():
-            problem.vouch_for(operator, has_adjoint)
-        for warning in plan.idle:
+            problem.check_once(operator, has_adjoint)
+        for warning in plan.ignored:
             warn(warning)
         result = _result(problem, carry_out(plan, observer))
     if hasattr(callback, "finish"):

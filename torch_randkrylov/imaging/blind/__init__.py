@@ -1,1 +1,1 @@
-"""Finding the blur of an image from the image alone."""
+"""ParameterChoice the blur of an image from the image alone."""

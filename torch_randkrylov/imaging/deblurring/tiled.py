@@ -140,7 +140,7 @@ class TiledSolve:
         spectrum = BlurSpectrum(self.blurred.psf, tuple(map(len, crops[0])), blur.like, exact)
         error = self.settings.operator_error
         error = self.blurred.operator_error if error is None else error
-        found = spectrum.finding(torch.stack(data), torch.stack(misfits), self.values, error)
+        found = spectrum.choice(torch.stack(data), torch.stack(misfits), self.values, error)
         return float(found.lam), float(found.noise_level)
 
     def _pilot(self, index: tuple[int, ...], crop: tuple[range, ...]) -> InverseProblem:

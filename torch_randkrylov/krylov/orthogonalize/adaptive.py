@@ -17,14 +17,14 @@ from .full import full_pass
 from .short import recur
 from .sketched import SketchedPass
 
-# Drifts are in units of epsilon. A basis this close to orthonormal needs no Gram matrix.
-_TOLERATED_DRIFT = 1000
+# Deviations are in units of epsilon. A basis this close to orthonormal needs no Gram matrix.
+_TOLERATED_DEVIATION = 1000
 # A pass in time is far cheaper than that matrix, so it comes when half of this is in sight.
-_DRIFT_IN_SIGHT = _TOLERATED_DRIFT / 2
-# Less than this is the checksum's own rounding, and says nothing of the drift's growth.
-_LEAST_DRIFT = 10
-# A block's last vector may lean this far into the earlier ones: one pass still mends that.
-_TOLERATED_LEAN = 0.01
+_DEVIATION_IN_SIGHT = _TOLERATED_DEVIATION / 2
+# Less than this is the checksum's own rounding, and says nothing of the deviation's growth.
+_LEAST_DEVIATION = 10
+# A block's last vector may have lost this much orthogonality: one pass still mends that.
+_TOLERATED_LOSS = 0.01
 # In shorter blocks, the passes and Gram matrices cost more than a sketched pass at every step.
 _SHORTEST_BLOCK = 4
 
@@ -37,7 +37,7 @@ class Watched(Orthogonalizer):
     amplifies_rounding = False
 
     def __init__(self) -> None:
-        self._last_drift: float = _LEAST_DRIFT
+        self._last_deviation: float = _LEAST_DEVIATION
 
     def begin(self, sides: list[Side]) -> Orthogonalizer:
         if len(sides) == 1:
@@ -52,19 +52,19 @@ class Watched(Orthogonalizer):
     ) -> tuple[Tensor, Tensor]:
         return recur(side, product, along_last)
 
-    def needs_gram(self, drift: float, eps: float) -> bool:
-        return drift > _TOLERATED_DRIFT * eps
+    def needs_gram(self, deviation: float, eps: float) -> bool:
+        return deviation > _TOLERATED_DEVIATION * eps
 
     def after(self, block: Block) -> Orthogonalizer:
         if block.sides[0].space.is_sharded:
-            return SketchedPass() if block.lean > _TOLERATED_LEAN else self
+            return SketchedPass() if block.loss > _TOLERATED_LOSS else self
         if block.sides[0].gram is not None:
             return _shortened(block)
-        # The next block is longer, so its drift is taken to grow by this block's factor twice.
-        drift = block.drift / block.eps
-        expected = drift * (drift / self._last_drift) ** 2
-        self._last_drift = max(drift, _LEAST_DRIFT)
-        return Reopened(block) if max(expected, drift) > _DRIFT_IN_SIGHT else self
+        # The next block is longer, so its deviation is taken to grow by this block's factor twice.
+        deviation = block.deviation / block.eps
+        expected = deviation * (deviation / self._last_deviation) ** 2
+        self._last_deviation = max(deviation, _LEAST_DEVIATION)
+        return Reopened(block) if max(expected, deviation) > _DEVIATION_IN_SIGHT else self
 
     def fallback(self) -> Orthogonalizer:
         return SketchedPass()
@@ -107,9 +107,9 @@ class Shortened(Reopened):
 
 
 def _shortened(block: Block) -> Orthogonalizer:
-    """Lean grows geometrically from rounding level, so one block sizes the next."""
-    growth = math.log(max(block.lean / block.eps, 2)) / max(block.steps, 1)
-    survivable = int(math.log(_TOLERATED_LEAN / block.eps) / growth)
+    """The loss grows geometrically from rounding level, so one block sizes the next."""
+    growth = math.log(max(block.loss / block.eps, 2)) / max(block.steps, 1)
+    survivable = int(math.log(_TOLERATED_LOSS / block.eps) / growth)
     # A short block shows little growth, so the next is at most twice as long.
     steps = min(survivable, 2 * max(block.steps, _SHORTEST_BLOCK))
     return SketchedPass() if steps < _SHORTEST_BLOCK else Shortened(block, steps)

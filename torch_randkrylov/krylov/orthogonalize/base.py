@@ -1,4 +1,4 @@
-"""What a way to orthogonalize must do."""
+"""What an orthogonalizer must do."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -18,9 +18,9 @@ class Block:
     steps: int
     eps: float
     # How far the sides' watches are off.
-    drift: float
-    # The largest part of a new vector that lies along the earlier ones, by the Gram matrices.
-    lean: float
+    deviation: float
+    # Of orthogonality: the largest part of a new vector that lies along the earlier ones.
+    loss: float
 
 
 class Orthogonalizer(ABC):
@@ -59,7 +59,7 @@ class Orthogonalizer(ABC):
         """The length of what ``project`` has just returned."""
         return side.space.norm(vector)
 
-    def needs_gram(self, drift: float, eps: float) -> bool:
+    def needs_gram(self, deviation: float, eps: float) -> bool:
         """Are the watches so far off that only the Gram matrices can judge the block?"""
         return False
 

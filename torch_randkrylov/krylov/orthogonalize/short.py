@@ -1,4 +1,4 @@
-"""The classical short recurrence."""
+"""The short recurrence of Golub-Kahan-Lanczos bidiagonalization."""
 
 import torch
 from torch import Tensor

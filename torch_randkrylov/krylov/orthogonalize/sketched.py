@@ -33,8 +33,8 @@ class SketchedPass(Orthogonalizer):
                 side.track_gram()
         return self
 
-    def needs_gram(self, drift: float, eps: float) -> bool:
-        return drift > _TOLERATED_LOG_LENGTH
+    def needs_gram(self, deviation: float, eps: float) -> bool:
+        return deviation > _TOLERATED_LOG_LENGTH
 
     def project(
         self, side: Side, product: Tensor, along_last: Tensor | None

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ...core.tensors import Map, nonzero
+from ...core.tensors import Map, safe_divisor
 from ...operators.adapters import as_operator
 from ...operators.algebra import Identity
 from ...operators.base import LinearOperator
@@ -39,7 +39,7 @@ class Penalty:
     # Does it hold back the noise around bright points on black, whatever λ is?
     favours_points = False
     # A factor on each magnitude, as ``(batch, 1, magnitudes)``.
-    emphasis: Tensor | None = None
+    magnitude_weights: Tensor | None = None
 
     def __init__(self, operator: LinearOperator) -> None:
         self.operator = operator
@@ -67,17 +67,17 @@ class Penalty:
         weights = (squares.rsqrt() if self.p == 1 else squares.pow(self.p / 2 - 1)) * (self.p / 2)
         # At the zero image no quadratic touches the penalty; the first step just fits the data.
         weights = weights.nan_to_num(posinf=0.0)
-        return weights if self.emphasis is None else weights * self.emphasis
+        return weights if self.magnitude_weights is None else weights * self.magnitude_weights
 
-    def pull(self, Ld: Tensor, smoothing: Tensor) -> Tensor:
+    def gradient(self, Ld: Tensor, smoothing: Tensor) -> Tensor:
         """Half the gradient of the rounded penalty in L d."""
         return weighted(Ld, self.weights(Ld, smoothing))
 
-    def stiffness(self, Ld: Tensor, smoothing: Tensor) -> Map:
-        """The derivative of ``pull`` at ``Ld``."""
+    def hessian(self, Ld: Tensor, smoothing: Tensor) -> Map:
+        """The derivative of ``gradient`` at ``Ld``."""
         if (weights := self.weights(Ld, smoothing)) is None:
             return lambda change: change
-        parts = self._parts(Ld) / nonzero(self._rounded_squares(Ld, smoothing)).sqrt()
+        parts = self._parts(Ld) / safe_divisor(self._rounded_squares(Ld, smoothing)).sqrt()
 
         def apply(change: Tensor) -> Tensor:
             change = self._parts(change)

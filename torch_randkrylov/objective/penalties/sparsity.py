@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ...core.tensors import nonzero
+from ...core.tensors import safe_divisor
 from ...operators.algebra import Identity
 from ...operators.base import LinearOperator
 from .base import Curvature, Penalty, PenaltyChoice, operator_on_images_of
@@ -22,7 +22,7 @@ class _Sparse(Penalty):
     def typical_size(self, squares: Tensor, smoothing: Tensor) -> Tensor:
         # Most entries of a sparse image are zero, so its mean says little about its scale.
         mean = super().typical_size(squares, smoothing)
-        return squares.mean(2, keepdim=True) / nonzero(mean) * smoothing
+        return squares.mean(2, keepdim=True) / safe_divisor(mean) * smoothing
 
     def curvature(self, weights: Tensor) -> Curvature | None:
         return Curvature(weights, _DATA_SHARE) if self.favours_points else None

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ...core.spaces import Space, scale_of
-from ...core.tensors import Map, nonzero
+from ...core.tensors import Map, safe_divisor
 from ...operators.differences import derivative_order
 from ...operators.spectra.transforms import Cosine, Transform, power, times
 from ..objective import Objective
@@ -35,7 +35,7 @@ class Diagonalized(Preconditioner):
     def _spectra(self, lam: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """H, 1 / (|H|² + λ²|L|²) and the unit of H and λ, in which no square overflows."""
         blur, eps = self.blur, torch.finfo(self.blur.like.dtype).eps
-        unit = blur.per_row(gain := nonzero(blur.gain))
+        unit = blur.per_row(gain := safe_divisor(blur.gain))
         response, lam = self.transform.response(blur.psf / unit), lam / gain
         shift = blur.per_row(lam.square().clamp(max=torch.finfo(blur.like.dtype).max / 1e3))
         shift = shift * self.transform.roughness**self.order if self.order else shift

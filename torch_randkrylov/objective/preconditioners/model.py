@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ...core.spaces import scale_of
-from ...core.tensors import Shape, cast_like, nonzero
+from ...core.tensors import Shape, cast_like, safe_divisor
 from ...operators.spectra.transforms import Cosine, Fourier, Transform
 from ..problem import Problem
 
@@ -63,7 +63,7 @@ class BlurModel:
             return math.inf
         centred = F.pad(self.psf, [n for k in self.kernel[::-1] for n in (0, 1 - k % 2)]).cpu()
         odd = [(centred - centred.flip(-1 - axis)).abs() for axis in range(self.dims)]
-        return float((torch.stack(odd).flatten(2).sum(2) / nonzero(self.gain)).max())
+        return float((torch.stack(odd).flatten(2).sum(2) / safe_divisor(self.gain)).max())
 
     @functools.cached_property
     def exact_transform(self) -> Transform | None:
@@ -113,8 +113,8 @@ def blur_model(problem: Problem) -> BlurModel | None:
         weights = rows(blur.weights, len(A.out_shape))
         flat = weights.flatten(1)
         is_uniform = bool((flat == flat[:, :1]).all())
-        typical = flat[:, 0] if is_uniform else flat.abs().sum(1) / nonzero((flat != 0).sum(1))
+        typical = flat[:, 0] if is_uniform else flat.abs().sum(1) / safe_divisor((flat != 0).sum(1))
         typical = typical.view(-1, *[1] * len(A.in_shape))
         psf = psf * typical
-        weights = None if is_uniform else (weights / nonzero(typical)).expand(-1, *A.out_shape)
+        weights = None if is_uniform else (weights / safe_divisor(typical)).expand(-1, *A.out_shape)
     return BlurModel(psf, weights, blur.boundary, blur.dims, A.in_shape, A.out_shape, like)

@@ -39,7 +39,7 @@ class Pilot:
     at_lam: Callable[[Tensor], Tensor]
 
 
-class Aim(NamedTuple):
+class ResidualTarget(NamedTuple):
     """λ is to give this residual norm, but be no less than ``least_lam``."""
 
     residual: Tensor
@@ -65,7 +65,7 @@ class Chooser(ABC):
         return None
 
     @property
-    def aim(self) -> Aim | None:
+    def residual_target(self) -> ResidualTarget | None:
         """What λ follows in an engine that has no small system."""
         return None
 
@@ -107,8 +107,8 @@ class Rule(ABC):
     suits_any_penalty: ClassVar[bool] = False
     # Does it need a plain solve first for that?
     needs_pilot: ClassVar[bool] = False
-    # Has its chooser for such a penalty an ``aim``?
-    has_aim: ClassVar[bool] = False
+    # Has its chooser for such a penalty an ``residual_target``?
+    has_residual_target: ClassVar[bool] = False
     survives_restarts: ClassVar[bool] = True
 
     @abstractmethod

@@ -10,7 +10,7 @@ from torch import Tensor
 from ...core.checks import require_nonnegative
 from ...krylov.methods.projected import Projected
 from ..problem import Problem
-from .base import Aim, Chooser, Context, Rule
+from .base import Chooser, Context, ResidualTarget, Rule
 from .search import LARGEST, SMALLEST, last_crossing
 
 
@@ -30,8 +30,8 @@ class MatchResidual(Chooser):
         return self.residual_norm
 
     @property
-    def aim(self) -> Aim:
-        return Aim(self.residual_norm, torch.zeros_like(self.residual_norm))
+    def residual_target(self) -> ResidualTarget:
+        return ResidualTarget(self.residual_norm, torch.zeros_like(self.residual_norm))
 
     def choose(self, projected: Projected, samples: np.ndarray) -> Tensor:
         return discrepancy_lam(projected, self.residual_norm[samples])
@@ -46,7 +46,7 @@ class Discrepancy(Rule):
 
     noise_norm: float | Tensor
     tau: float = 1.01
-    suits_any_penalty = has_aim = True
+    suits_any_penalty = has_residual_target = True
 
     def __post_init__(self) -> None:
         require_nonnegative(self.noise_norm, "noise_norm")

@@ -30,8 +30,8 @@ def minimize(curve: Curve, low: Tensor, high: Tensor) -> Tensor:
         left, right = grid.gather(1, middle - 1), grid.gather(1, middle + 1)
     # A parabola's vertex makes λ move smoothly with the data.
     before, centre, after = (values.gather(1, middle + shift) for shift in (-1, 0, 1))
-    bend = before - 2 * centre + after
-    vertex = torch.where(bend > 0, (before - after) / (2 * bend), (before - after).sign())
+    curvature = before - 2 * centre + after
+    vertex = torch.where(curvature > 0, (before - after) / (2 * curvature), (before - after).sign())
     return torch.lerp(left, right, (vertex.nan_to_num().clamp(-1, 1) + 1) / 2).exp()[:, 0]
 
 

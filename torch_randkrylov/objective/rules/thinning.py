@@ -37,8 +37,12 @@ class _Search:
             return self.best
         tried = sorted(self.scores)
         around = tried[tried.index(self.best) - 1 :][:3]
-        bend, slope, _ = np.polyfit(around, [self.scores[each] for each in around], 2)
-        return float(np.clip(-slope / (2 * bend), around[0], around[2])) if bend > 0 else self.best
+        curvature, slope, _ = np.polyfit(around, [self.scores[each] for each in around], 2)
+        return (
+            float(np.clip(-slope / (2 * curvature), around[0], around[2]))
+            if curvature > 0
+            else self.best
+        )
 
 
 def cross_validated(

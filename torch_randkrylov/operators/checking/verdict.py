@@ -137,16 +137,16 @@ _memory = _Memory()
 
 
 @torch.no_grad()
-def vouch_for(operator: LinearOperator, batch: Shape, b: Tensor, has_adjoint: bool) -> None:
+def check_once(operator: LinearOperator, batch: Shape, b: Tensor, has_adjoint: bool) -> None:
     """Judge an operator with foreign parts, unless an earlier solve has."""
     parts = operator.foreign_parts()
     if parts and not (
         _memory.get("both", parts) or (not has_adjoint and _memory.get("forward", parts))
     ):
-        _vouch(_probe_for(operator, batch, b, has_adjoint), parts)
+        _check(_probe_for(operator, batch, b, has_adjoint), parts)
 
 
-def _vouch(probe: Probe, parts: list[Any]) -> None:
+def _check(probe: Probe, parts: list[Any]) -> None:
     _judged(probe, "; check=False skips this test")
     _memory.set("both" if probe.has_adjoint else "forward", parts, True)
 
@@ -162,6 +162,6 @@ def has_real_image(operator: LinearOperator, batch: Shape, b: Tensor, check: boo
         probe = _probe_for(operator, batch, b, True)
         real = probe.on_real_images()
         if check and not _memory.get("both", parts):
-            _vouch(real or probe, parts)
+            _check(real or probe, parts)
         _memory.set(question, parts, is_real := real is not None)
     return is_real

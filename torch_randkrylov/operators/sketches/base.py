@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from ...core.checks import as_count, leading_shape, require_same_device
-from ...core.modules import LoadsWholly, keeping_values, save_indices_as_copies
+from ...core.modules import AtomicLoad, keeping_values, save_indices_as_copies
 from ...core.tensors import Map, as_tensor, working_dtype
 
 
-class Sketch(LoadsWholly):
+class Sketch(AtomicLoad):
     """A real random map from ``(..., n)`` to ``(..., size)`` that keeps norms in expectation.
 
     It is drawn on the host from ``seed``, so every device gets the same one.

@@ -115,7 +115,7 @@ class Cosine(Transform):
     """DCT-II, for a symmetric boundary and a real kernel that is even along each axis.
 
     It is Makhoul's: one real FFT of the reordered values. Along the last axis the modes stay as
-    that gives them, in pairs (k, n − k), so one or two of them are idle.
+    that gives them, in pairs (k, n − k), so one or two of them are unused.
     """
 
     name = "cosine"

@@ -111,6 +111,6 @@ class Engine(ABC):
         """Of those that may stop, the ones that have not come near the minimizer."""
         return samples[:0]
 
-    def doubt(self) -> str | None:
+    def accuracy_warning(self) -> str | None:
         """Why the image may be less accurate than it looks, for reasons of this engine's own."""
         return None

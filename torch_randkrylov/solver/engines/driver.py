@@ -66,8 +66,10 @@ def drive(engine: Engine, limits: Limits, observer: Observer) -> Outcome:
     steps, last = stops.ends, int(stops.ends.max())
     log, final = engine.close(), engine.state(last)
     found = final.x, final.lam, final.residual, steps, stops.reasons, last_change
-    for doubt in filter(None, (engine.doubt(), _unreachable_target(engine, final, log))):
-        warn(AccuracyWarning(doubt))
+    for message in filter(
+        None, (engine.accuracy_warning(), _unreachable_target(engine, final, log))
+    ):
+        warn(AccuracyWarning(message))
     return Outcome(*found, engine.chooser.noise_level(steps), log, observer.errors(last))
 
 

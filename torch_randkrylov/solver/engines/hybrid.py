@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ...core.stops import StopReason
-from ...core.tensors import nonzero
+from ...core.tensors import safe_divisor
 from ...krylov.methods.base import Method, Metric
 from ...krylov.methods.projected import Projected
 from ...krylov.methods.projections import Projections
@@ -55,7 +55,7 @@ class HybridSettings:
     may_stop_early: bool = False
 
 
-class _State:
+class _HybridState:
     def __init__(self, engine: "HybridEngine", step: int) -> None:
         self._engine, self._step = engine, step
         self._steps, self._window_start = (
@@ -129,8 +129,8 @@ class HybridEngine(Engine):
         self.iterates.projections = self._projections()
         self.chooser.observe(self.process)
 
-    def state(self, step: int) -> _State:
-        return _State(self, step)
+    def state(self, step: int) -> _HybridState:
+        return _HybridState(self, step)
 
     def image(self, z: Tensor) -> Tensor:
         return self.window.combine(self.iterates.projections.factors.stored_weights(z))
@@ -151,15 +151,15 @@ class HybridEngine(Engine):
         earlier = torch.stack([self._earlier_z.get(sample, z[0, :0]) for sample in samples])
         self._earlier_z = dict(zip(samples, z, strict=True))
         # All in units of β, so that no square overflows.
-        beta = nonzero(projected.data[:, :1].abs())
+        beta = safe_divisor(projected.data[:, :1].abs())
         size = np.maximum(self._size(z, beta, samples), _TINY)
         change = _norms((z - F.pad(earlier, (0, z.shape[1] - earlier.shape[1]))) / beta) / size
         misfit, z, tight = projected.misfit(z) / beta, z / beta, tight_tolerance(self.eps)
         slope = np.full(len(samples), np.inf)
         if self.settings.method.bounds_its_error:
             assert projected.T is not None
-            pull = lam.square()[:, None] * F.pad(z, (0, 1))
-            slope = _norms((projected.T @ misfit[..., None])[..., 0] - pull)
+            of_penalty = lam.square()[:, None] * F.pad(z, (0, 1))
+            slope = _norms((projected.T @ misfit[..., None])[..., 0] - of_penalty)
         if self.chooser.is_fixed:
             # The objective's gradient over λ² bounds the error, and ends easy solves sooner.
             with np.errstate(over="ignore"):
@@ -195,7 +195,7 @@ class HybridEngine(Engine):
             self.stops.reasons[self.stops.reasons == StopReason.ZERO_DATA] = StopReason.EXACT
         return self.log
 
-    def doubt(self) -> str | None:
+    def accuracy_warning(self) -> str | None:
         if (self.stops.reasons == StopReason.STALLED).any():
             return StopReason.STALLED.advice
         has_failed = (self.stops.reasons == StopReason.SKETCH_FAILED).any()
@@ -245,7 +245,7 @@ class HybridEngine(Engine):
             weights,
             *recurrence,
             metric,
-            process.way.amplifies_rounding,
+            process.stage.amplifies_rounding,
             self.settings.method.needs_adjoint and not self.settings.process.in_sketched_metric,
         )
 
@@ -264,7 +264,7 @@ class HybridEngine(Engine):
     def _make_room(self) -> int:
         """Restart if the window is full, and return how many more vectors it takes."""
         process, capacity = self.process, self.settings.cap or self.last_step + 2
-        if self.chooser.is_fixed and not process.way.stores_bases:
+        if self.chooser.is_fixed and not process.stage.stores_bases:
             capacity = min(capacity, streaming_window(self.steps))
         for basis in filter(None, (process.V.basis, process.U.heads)):
             basis.capacity = min(capacity, self.last_step + 1)

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...core.tensors import nonzero
+from ...core.tensors import safe_divisor
 from ...krylov.methods.projected import Projected
 from ...krylov.methods.projections import Projections
 from ...objective.rules.base import Chooser
@@ -45,7 +45,7 @@ class Iterates:
         for samples, projected in self.projections.groups(steps):
             chosen[samples] = self.lam(projected, samples) if lam is None else lam[samples]
             z[samples, : projected.steps] = own = projected.solve(chosen[samples])
-            beta = nonzero(factors.beta[samples])
+            beta = safe_divisor(factors.beta[samples])
             misfit = projected.misfit(own) / beta[:, None]
             residual[samples] = torch.linalg.vector_norm(misfit, dim=1) * beta
         return Iterate(chosen, z, residual)

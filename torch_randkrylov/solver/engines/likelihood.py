@@ -1,4 +1,4 @@
-"""The majorizing engine for counted photons.
+"""IRLS for counted photons.
 
 Its first direction is the step of Richardson and Lucy, damped by the penalty's curvature. The small
 system has the likelihood's own curvature, and the true objective decides how far a move goes.
@@ -9,14 +9,14 @@ import functools
 import torch
 from torch import Tensor
 
-from ...core.tensors import inner, nonzero
+from ...core.tensors import inner, safe_divisor
 from ...objective.objective import Objective
 from ...objective.penalties.base import weighted
 from ...objective.poisson import Counts
 from ...objective.rules.base import Chooser
 from ...operators.boundaries import window
 from ...operators.products import Products
-from .majorizing import Direction, MajorizingEngine
+from .irls import Direction, IRLSEngine
 from .subspace import gram_of
 
 # Shares of a move that are tried.
@@ -27,7 +27,7 @@ _FAINTEST = 0.01
 _LEAST_SCATTER, _MOST_SCATTER = 0.1, 2
 
 
-class LikelihoodEngine(MajorizingEngine):
+class LikelihoodEngine(IRLSEngine):
     def __init__(
         self,
         objective: Objective,
@@ -42,8 +42,8 @@ class LikelihoodEngine(MajorizingEngine):
         self.sensitivity = A.adjoint(trust).flatten(1)
         self.sensitivity = self.sensitivity.clamp(min=0) / counts.gain
         total = (trust * counts.photons).sum(1, keepdim=True)
-        level = total / nonzero(self.sensitivity.sum(1, keepdim=True))
-        self.faintest = _FAINTEST * nonzero(level)
+        level = total / safe_divisor(self.sensitivity.sum(1, keepdim=True))
+        self.faintest = _FAINTEST * safe_divisor(level)
         flat = (level + lower).expand(-1, A.domain.length)
         start = flat if start is None else start.detach().maximum(lower + _FAINTEST * level)
         super().__init__(objective, A, chooser, last_step, start)
@@ -55,7 +55,7 @@ class LikelihoodEngine(MajorizingEngine):
     def residual(self) -> Tensor:
         return self.counts.deviance(self.mean).sqrt()
 
-    def doubt(self) -> str | None:
+    def accuracy_warning(self) -> str | None:
         if not self.chooser.is_estimate:
             return None
         counts = self.counts
@@ -84,7 +84,7 @@ class LikelihoodEngine(MajorizingEngine):
             diagonal = (planes + shift[..., None] * curvature.diagonal).flatten(1)
         elif weights is None:
             diagonal = diagonal + shift * self._roughness
-        return nonzero(diagonal).reciprocal_()[:, None]
+        return safe_divisor(diagonal).reciprocal_()[:, None]
 
     @functools.cached_property
     def _roughness(self) -> Tensor:
@@ -95,14 +95,16 @@ class LikelihoodEngine(MajorizingEngine):
         return inner(spread := self.L.forward(point), spread)[:, None]
 
     def _gram_of_fit(self, space: list[Direction]) -> Tensor:
-        bend = (self.ratio / self.mean).mul_(self.counts.trust / self.counts.gain**2)
+        curvature = (self.ratio / self.mean).mul_(self.counts.trust / self.counts.gain**2)
         products = [each.Ax for each in space]
-        return gram_of([*products, self.misfit], [*(bend * each for each in products), self.misfit])
+        return gram_of(
+            [*products, self.misfit], [*(curvature * each for each in products), self.misfit]
+        )
 
     def _feasible(self, move: Tensor, lower: Tensor, weights: Tensor | None) -> Direction:
         cut, counts = self._direction(torch.maximum(move, lower - self.point.x)), self.counts
         shift, bounded = self.lam.square().to(self.b), weighted(cut.Lx, weights)
-        slope, bend = shift * inner(bounded, self.point.Lx), shift * inner(bounded, cut.Lx) / 2
+        slope, curvature = shift * inner(bounded, self.point.Lx), shift * inner(bounded, cut.Lx) / 2
         growth = cut.Ax / (counts.gain * self.mean)
         slope = slope - inner(cut.Ax, self.misfit)
         changes = [torch.zeros_like(slope)]
@@ -110,7 +112,7 @@ class LikelihoodEngine(MajorizingEngine):
             # What the likelihood adds to its tangent; in this form no digits cancel.
             step = (length * growth).clamp_(min=-1 + self.eps)
             excess = inner(step.sub_(step.log1p()), counts.trust * counts.photons)
-            changes.append(length * (slope + length * bend) + excess)
+            changes.append(length * (slope + length * curvature) + excess)
         best = torch.stack(changes).argmin(0)
         lengths = [torch.full_like(slope, length) for length in (0, *_LENGTHS)]
         return cut.times(torch.stack(lengths).gather(0, best[None])[0])

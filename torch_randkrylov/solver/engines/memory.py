@@ -62,7 +62,7 @@ class Footprint(NamedTuple):
         return max(SMALLEST_WINDOW, int((cap - self.data) // (self.image + self.head)))
 
 
-def majorizing_size(A: Products, L: Products, b: Tensor, lam_is_fixed: bool) -> int:
+def irls_size(A: Products, L: Products, b: Tensor, lam_is_fixed: bool) -> int:
     length = A.domain.length + A.codomain.length + L.codomain.length
     return (_TRIPLES if lam_is_fixed else _TRIPLES_WITH_RULE) * len(b) * length * b.element_size()
 

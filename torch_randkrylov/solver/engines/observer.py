@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...core.tensors import nonzero
+from ...core.tensors import safe_divisor
 from ...objective.problem import Problem
 from .base import State
 
@@ -75,7 +75,7 @@ class Observer:
         if self.truth is not None:
             whole = self.layout.image(self.truth).detach().reshape(self.truth.shape)
             self._scale = self.space.scale(whole)[:, None]
-            self._truth_norm = nonzero(self.space.norm(whole / self._scale))
+            self._truth_norm = safe_divisor(self.space.norm(whole / self._scale))
 
     @property
     def is_watching(self) -> bool:

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ...core.spaces import Space, scale_of
 from ...core.stops import StopReason
-from ...core.tensors import inner, nonzero
-from ...krylov.conjugate import ConjugateGradients, ratio
+from ...core.tensors import inner, safe_divisor
+from ...krylov.conjugate import ConjugateGradients, NormalEquationsCG
 from ...objective.preconditioners.base import OnImages, Preconditioner
 from ...objective.preconditioners.exact import Diagonalized
 from ...objective.preconditioners.on_data import OnData
@@ -60,8 +60,8 @@ class ExactEngine(PreconditionedEngine):
         return Movement(np.zeros(len(samples)), 0.0)
 
 
-class DataSideEngine(PreconditionedEngine):
-    """Conjugate gradients on (AAᴴ + λ²I) y = b, with x = Aᴴy."""
+class DualPCGEngine(PreconditionedEngine):
+    """Preconditioned conjugate gradients on the dual system (AAᴴ + λ²I) y = b, with x = Aᴴy."""
 
     shortest_block = 1
 
@@ -113,56 +113,47 @@ class DataSideEngine(PreconditionedEngine):
         return torch.where(last < _FALLING * before, left.minimum(estimate), estimate)
 
 
-class ImageSideEngine(PreconditionedEngine):
+class PCGLSEngine(PreconditionedEngine):
     """Preconditioned CGLS. Every step minimizes along its direction, whatever gave that."""
 
     def __init__(
         self, on_images: OnImages, chooser: Chooser, last_step: int, start: Tensor | None
     ) -> None:
         super().__init__(on_images, chooser, last_step)
-        self.A, self.L = on_images.products, on_images.objective.products_of_penalty
-        self.inverse, self.is_trusted = on_images.inverse(self.lam), on_images.is_trusted
+        self.A, L = on_images.products, on_images.objective.products_of_penalty
+        inverse, self.is_trusted = on_images.inverse(self.lam), on_images.is_trusted
         self.is_plain = on_images.objective.is_plain
         self.shortest_block = Engine.shortest_block // (1 + self.is_trusted)
         self.weight, self.scale = self.lam.to(self.b.real)[:, None], scale_of(self.b)
-        self.x = self.b.new_zeros(len(self.b), self.A.domain.length)
-        self.misfit = self.b / self.scale
+        x, misfit = self.b.new_zeros(len(self.b), self.A.domain.length), self.b / self.scale
         if start is not None:
-            self.x = start.detach() * ~self.is_trivial[:, None] / self.scale
-            self.misfit -= self.A.forward(self.x).flatten(1)
-        self._at_checkpoint = self.image()
-        self.gradient = self._descent()
-        self.direction, self.bend = torch.zeros_like(self.x), torch.zeros_like(self.x)
+            x = start.detach() * ~self.is_trivial[:, None] / self.scale
+            misfit -= self.A.forward(x).flatten(1)
         # The samples that go on without the preconditioner, to see if its answer holds.
-        self.is_confirming = np.zeros(len(self.b), bool)
+        self.is_confirming = is_confirming = np.zeros(len(self.b), bool)
+
+        def descent(residual: Tensor) -> Tensor:
+            found = inverse(residual)
+            if is_confirming.any():
+                is_plain = torch.from_numpy(is_confirming).to(residual.device)
+                found = torch.where(is_plain[:, None], residual, found)
+            return found / scale_of(found)
+
+        self.cg = NormalEquationsCG(self.A, L, self.weight, misfit, x, descent)
+        self._at_checkpoint = self.image()
 
     def image(self) -> Tensor:
-        return self.x * self.scale
+        return self.cg.solution * self.scale
 
     def residual(self) -> Tensor:
-        return self.A.codomain.norm(self.misfit) * self.scale[:, 0]
+        return self.A.codomain.norm(self.cg.misfit) * self.scale[:, 0]
 
     def step(self) -> None:
-        running, gradient = self.running, self.gradient
-        descent = self.inverse(gradient)
-        if self.is_confirming.any():
-            is_plain = torch.from_numpy(self.is_confirming).to(running.device)
-            descent = torch.where(is_plain[:, None], gradient, descent)
-        descent = descent / scale_of(descent)
-        # Conjugate to the last step, along which the gradient has changed by ``bend``.
-        overlap = ratio(inner(descent, self.bend), inner(self.direction, self.bend), running)
-        self.direction = descent.addcmul_(self.direction, overlap, value=-1)
-        fit, roughness = self.A.forward(self.direction).flatten(1), self._penalized(self.direction)
-        curvature = inner(fit, fit) + inner(roughness, roughness)
-        length = ratio(inner(self.direction, gradient), curvature, running)
-        self.x.addcmul_(self.direction, length)
-        self.misfit.addcmul_(fit, length, value=-1)
-        self.gradient = self._descent()
-        self.bend = (gradient - self.gradient).mul_(length.sign())
+        self.cg.step(self.running)
 
     def movement(self, samples: np.ndarray) -> Movement:
         norm = self.A.domain.safe_norm
-        found = self.change(), norm(self.gradient) / nonzero(norm(self.x))
+        found = self.change(), norm(self.cg.residual) / safe_divisor(norm(self.cg.solution))
         change, slope = torch.stack(found).cpu().double().numpy()
         if not np.isfinite(change + slope).all():
             raise FloatingPointError("the operator returned NaN or infinity, or the data overflows")
@@ -178,24 +169,19 @@ class ImageSideEngine(PreconditionedEngine):
         self.is_confirming[samples] = True
         return confirmed
 
-    def doubt(self) -> str | None:
+    def accuracy_warning(self) -> str | None:
         if self.is_trusted or not (self.stops.reasons == StopReason.MAX_ITER).any():
             return None
         norm, first = self.A.domain.safe_norm, self.A.adjoint(self.b / self.scale).flatten(1)
-        is_far = is_unconverged(norm(self.gradient), norm(first), norm(self.x), self.weight[:, 0])
+        is_far = is_unconverged(
+            norm(self.cg.residual), norm(first), norm(self.cg.solution), self.weight[:, 0]
+        )
         if not (is_far.cpu().numpy() & (self.stops.reasons == StopReason.MAX_ITER)).any():
             return None
         return (
             "the solve has not converged with the given preconditioner, and may be further off "
             "than without it; raise max_iter, or use precondition=False"
         )
-
-    def _penalized(self, x: Tensor) -> Tensor:
-        return self.L.forward(x).flatten(1) * self.weight
-
-    def _descent(self) -> Tensor:
-        pull = self.L.adjoint(self._penalized(self.x)).flatten(1)
-        return torch.addcmul(self.A.adjoint(self.misfit).flatten(1), pull, self.weight, value=-1)
 
 
 def engine_for(
@@ -204,6 +190,6 @@ def engine_for(
     if isinstance(preconditioner, Diagonalized):
         return ExactEngine(preconditioner, chooser)
     if isinstance(preconditioner, OnData):
-        return DataSideEngine(preconditioner, chooser, last_step)
+        return DualPCGEngine(preconditioner, chooser, last_step)
     assert isinstance(preconditioner, OnImages)
-    return ImageSideEngine(preconditioner, chooser, last_step, start)
+    return PCGLSEngine(preconditioner, chooser, last_step, start)

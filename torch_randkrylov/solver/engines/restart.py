@@ -5,7 +5,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ...core.tensors import nonzero
+from ...core.tensors import safe_divisor
 from .iterates import Iterates
 
 # The multiples of the present λ that a rule may still come to.
@@ -19,7 +19,7 @@ DIRECTIONS = 3
 
 
 def unit_columns(columns: Tensor) -> Tensor:
-    return columns / nonzero(torch.linalg.vector_norm(columns, dim=1, keepdim=True))
+    return columns / safe_divisor(torch.linalg.vector_norm(columns, dim=1, keepdim=True))
 
 
 def directions_to_keep(iterates: Iterates, steps: np.ndarray) -> Tensor:

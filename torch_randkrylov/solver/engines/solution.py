@@ -46,9 +46,9 @@ class Solution:
     basis: list[Tensor]
 
 
-class Rounding(NamedTuple):
+class Smoothing(NamedTuple):
     """For the gradient of a nonsmooth solve: under this smoothing it is about a minimizer."""
 
-    smoothing: Tensor
+    width: Tensor
     # The rows of L(x − prior), from an engine that knows its exact zeros.
     Ld: Tensor | None = None

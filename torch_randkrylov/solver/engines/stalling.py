@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...core.tensors import nonzero
+from ...core.tensors import safe_divisor
 from ...krylov.factors import Factors, in_new_bases
 from ...operators.products import Products
 
@@ -44,8 +44,8 @@ def has_stalled(A: Products, b: Tensor, x: Tensor, lam: Tensor, skewness: np.nda
         # GMRES asks for no adjoint, so an operator may refuse one in any way.
         return (skewness > _SKEW) & (left > _LEFT * A.codomain.norm(b)).cpu().numpy()
     slope = A.domain.norm(gradient)
-    direction = gradient / nonzero(slope)[:, None]
-    step = slope / nonzero(A.codomain.norm(A.forward(direction).flatten(1)).square() + shift)
+    direction = gradient / safe_divisor(slope)[:, None]
+    step = slope / safe_divisor(A.codomain.norm(A.forward(direction).flatten(1)).square() + shift)
     objective = left.square() + shift * size.square()
     is_far = (step > _PROGRESS * size) & (step * slope > _PROGRESS * objective)
     return may_stall(skewness) & is_far.cpu().numpy()

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...core.spaces import Space
 from ...core.stops import StopReason, Stops
-from ...core.tensors import nonzero
+from ...core.tensors import safe_divisor
 from ...objective.rules.base import Chooser
 from .base import Engine
 from .logs import StoredLog
@@ -92,7 +92,7 @@ class SteppingEngine(Engine):
         """Of the image since the last call, relative to its norm."""
         x, earlier = self.image(), self._at_checkpoint
         self._at_checkpoint, norm = x, Space(x.shape[1:]).safe_norm
-        return norm(x if earlier is None else x - earlier) / nonzero(norm(x))
+        return norm(x if earlier is None else x - earlier) / safe_divisor(norm(x))
 
     def _record(self) -> None:
         self._lams.append(self.lam)

@@ -1,4 +1,4 @@
-"""The majorizing engine's small system, on the device."""
+"""The small system of IRLS, on the device."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...core.tensors import nonzero, widened
+from ...core.tensors import safe_divisor, widened
 from ...krylov.factors import in_new_bases
 from ...krylov.methods.projected import Projected
 from ...objective.rules.search import LARGEST, last_crossing
@@ -54,7 +54,7 @@ class Subspace:
         """For ``(batch, λs)``: z and the right side, as columns."""
         fit, penalty = self.fit[:, None], lams.square()[..., None, None] * self.penalty[:, None]
         matrix, right = (fit + penalty)[..., :-1, :-1], (fit - penalty)[..., :-1, -1:]
-        unit = nonzero(matrix.diagonal(dim1=-2, dim2=-1).real).rsqrt()[..., None]
+        unit = safe_divisor(matrix.diagonal(dim1=-2, dim2=-1).real).rsqrt()[..., None]
         ridge = _RIDGES[0] * self.eps * torch.eye(matrix.shape[-1], device=matrix.device)
         return unit * torch.linalg.solve_ex(unit * matrix * unit.mT + ridge, unit * right)[0], right
 
@@ -67,7 +67,9 @@ class Subspace:
             change = z.mH @ (fit[..., :-1, :-1] @ z - 2 * fit[..., :-1, -1:])
             return (fit[..., -1, -1] + change[..., 0, 0]).real - goal
 
-        scale = nonzero(self.fit[:, 0, 0].real / nonzero(self.penalty[:, 0, 0].real)).sqrt()
+        scale = safe_divisor(
+            self.fit[:, 0, 0].real / safe_divisor(self.penalty[:, 0, 0].real)
+        ).sqrt()
         low = torch.where(near > 0, near / factor, _SMALLEST * scale)
         return last_crossing(excess, low, torch.where(near > 0, near * factor, LARGEST * scale))
 

@@ -1,4 +1,8 @@
-"""Golub-Kahan with masks in place of stops: past a breakdown all vectors are zero."""
+"""Golub-Kahan with masks in place of stops: past a breakdown all vectors are zero.
+
+This is a second copy of the step in ``krylov``. That one keeps its matrices on the host and lets
+the host decide how to go on, neither of which a captured graph can do.
+"""
 
 from typing import Any, NamedTuple
 
@@ -16,7 +20,7 @@ _BREAKDOWN = 20
 _OVERLAP = 1e-3
 
 
-class Factors(NamedTuple):
+class DeviceFactors(NamedTuple):
     """A V[:k] = U M and AᴴU = V T from b = β u₁; V is ``(batch, k + 1, length)``."""
 
     V: Tensor
@@ -68,40 +72,62 @@ class _Lengths:
         return length, factor
 
 
-def bidiagonalized(A: Products, b: Tensor, steps: int, needs_T: bool, is_recorded: bool) -> Factors:
-    """V is kept orthogonal, which is enough for the iterate. Unless recorded, it grows in place."""
-    lengths, scale = _Lengths(b, is_recorded), scale_of(b.detach())
-    first, factor = lengths.of(u := b / scale, is_product=False)
-    u = u * factor
-    alphas: list[Tensor] = []
-    betas: list[Tensor] = []
-    vectors: list[Tensor] = []
-    V = b.new_empty(b.shape[0], 0 if is_recorded else steps + 1, A.domain.length)
-    for j in range(steps + 1):
-        removed = None
-        if j:
-            u = torch.addcmul(A.forward(vectors[-1]).flatten(1), u, alphas[-1], value=-1)
-            beta, factor = lengths.of(u)
-            u = u * factor if is_recorded else u.mul_(factor)
-            betas.append(beta)
-        if j == steps and not needs_T:
-            v = torch.zeros_like(vectors[-1])
-        elif j:
-            v = torch.addcmul(A.adjoint(u).flatten(1), vectors[-1], betas[-1], value=-1)
-            earlier = torch.stack(vectors, 1) if is_recorded else V[:, :j]
-            removed = dots(earlier, v)
-            if is_recorded:
-                v = v - combined(earlier, removed)
+class _ShortSide:
+    """The short recurrence. With room for a basis it keeps that orthogonal, in place if it may."""
+
+    def __init__(self, lengths: _Lengths, room: Tensor | None) -> None:
+        self.lengths, self.room, self.is_recorded = lengths, room, lengths.is_recorded
+        self.vectors: list[Tensor] = []
+        self.norms: list[Tensor] = []
+
+    def extend(self, vector: Tensor, other: "_ShortSide | None") -> Tensor:
+        count, removed, room = len(self.norms), None, self.room
+        if count and other is not None:
+            vector = torch.addcmul(vector, self.vectors[-1], other.norms[-1], value=-1)
+        if count and room is not None:
+            earlier = torch.stack(self.vectors, 1) if self.is_recorded else room[:, :count]
+            removed = dots(earlier, vector)
+            if self.is_recorded:
+                vector = vector - combined(earlier, removed)
             else:
-                v[:, None].baddbmm_(removed[:, None], earlier, alpha=-1)
+                vector[:, None].baddbmm_(removed[:, None], earlier, alpha=-1)
+        norm, factor = self.lengths.of(vector, other is not None, removed)
+        self.norms.append(norm)
+        if room is None:
+            self.vectors = [vector * factor if self.is_recorded else vector.mul_(factor)]
+        elif self.is_recorded:
+            self.vectors.append(vector * factor)
         else:
-            v = A.adjoint(u).flatten(1)
-        alpha, factor = lengths.of(v, removed=removed)
-        alphas.append(alpha)
-        vectors.append(v * factor if is_recorded else torch.mul(v, factor, out=V[:, j]))
-    lower = torch.diag_embed(torch.cat(alphas, 1)) + torch.diag_embed(torch.cat(betas, 1), -1)
-    V = torch.stack(vectors, 1) if is_recorded else V
-    return Factors(V, lower[..., :steps], lower.mT, first * scale)
+            self.vectors.append(torch.mul(vector, factor, out=room[:, count]))
+        return self.vectors[-1]
+
+
+def _golub_kahan(A: Products, b: Tensor, steps: int, U: Any, V: Any, needs_T: bool) -> Tensor:
+    """Extends both sides, and returns the scale by which it has divided the data."""
+    scale = scale_of(b.detach())
+    v = V.extend(A.adjoint(U.extend(b / scale, None)).flatten(1), U)
+    for j in range(steps):
+        u = U.extend(A.forward(v).flatten(1), V)
+        if needs_T or j < steps - 1:
+            v = V.extend(A.adjoint(u).flatten(1), U)
+    return scale
+
+
+def bidiagonalized(
+    A: Products, b: Tensor, steps: int, needs_T: bool, is_recorded: bool
+) -> DeviceFactors:
+    """V is kept orthogonal, which is enough for the iterate."""
+    lengths = _Lengths(b, is_recorded)
+    basis = b.new_empty(b.shape[0], 0 if is_recorded else steps + 1, A.domain.length)
+    U, V = _ShortSide(lengths, None), _ShortSide(lengths, basis)
+    scale = _golub_kahan(A, b, steps, U, V, needs_T)
+    if not needs_T:
+        V.norms.append(torch.zeros_like(V.norms[0]))
+        V.vectors.append(torch.zeros_like(V.vectors[0]) if is_recorded else basis[:, -1].zero_())
+    alphas, betas = torch.cat(V.norms, 1), torch.cat(U.norms[1:], 1)
+    lower = torch.diag_embed(alphas) + torch.diag_embed(betas, -1)
+    basis = torch.stack(V.vectors, 1) if is_recorded else basis
+    return DeviceFactors(basis, lower[..., :steps], lower.mT, U.norms[0] * scale)
 
 
 class _SketchedSide:
@@ -111,7 +137,7 @@ class _SketchedSide:
         self.sketches: list[Tensor] = []
         self.columns: list[Tensor] = []
 
-    def extend(self, vector: Tensor, is_product: bool = True) -> Tensor:
+    def extend(self, vector: Tensor, other: "_SketchedSide | None") -> Tensor:
         sketch, weights = self.sketch(vector), vector[:, :0]
         if self.vectors:
             S = torch.stack(self.sketches, 1)
@@ -119,7 +145,7 @@ class _SketchedSide:
             weights = weights + dots(S, sketch - combined(S, weights))
             vector = vector - combined(torch.stack(self.vectors, 1), weights)
             sketch = self.sketch(vector)
-        length, factor = self.lengths.of(sketch, is_product)
+        length, factor = self.lengths.of(sketch, other is not None)
         self.vectors.append(vector * factor)
         self.sketches.append(sketch * factor)
         column = torch.cat([weights, length.to(weights.dtype)], 1)
@@ -138,21 +164,21 @@ def _over(matrix: Tensor, triangle: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(triangle, matrix, upper=True, left=False)
 
 
-def sketched(A: Products, b: Tensor, steps: int, sketches: tuple[Any, ...], exact: bool) -> Factors:
+def sketched(
+    A: Products, b: Tensor, steps: int, sketches: tuple[Any, ...], exact: bool
+) -> DeviceFactors:
     """The paper's Algorithm 2, carried over to orthonormal bases."""
-    lengths, scale = _Lengths(b, True), scale_of(b.detach())
+    lengths = _Lengths(b, True)
     U, V = (_SketchedSide(sketch, lengths, steps + 1) for sketch in sketches)
-    v = V.extend(A.adjoint(U.extend(b / scale, is_product=False)).flatten(1))
-    for _ in range(steps):
-        v = V.extend(A.adjoint(U.extend(A.forward(v).flatten(1))).flatten(1))
+    scale = _golub_kahan(A, b, steps, U, V, needs_T=True)
     left, right = U.triangle(exact), V.triangle(exact)
     of_data, T = left @ torch.stack(U.columns, 2), right @ torch.stack(V.columns, 2)
     basis = _over(torch.stack(V.vectors, 2), right).mT
     M = _over(of_data[..., 1:], right[:, :-1, :-1])
-    return Factors(basis, M, _over(T, left), of_data[:, :1, 0].real * scale)
+    return DeviceFactors(basis, M, _over(T, left), of_data[:, :1, 0].real * scale)
 
 
-def projected(factors: Factors, lam: Tensor, form: str) -> tuple[Tensor, Tensor]:
+def projected(factors: DeviceFactors, lam: Tensor, form: str) -> tuple[Tensor, Tensor]:
     """z, and the triangle R whose RᴴR is the matrix of its normal equations."""
     _, M, T, beta = factors
     is_spent, lam = (M == 0).all(1), lam[:, None]

@@ -4,20 +4,20 @@ import torch
 from torch import Tensor
 
 from ...core.spaces import scale_of
-from ...core.tensors import Map, inner, nonzero
+from ...core.tensors import Map, inner, safe_divisor
+from ...krylov.conjugate import fixed_conjugate_gradients
 from ...operators.products import Products
 from ..engines.base import tight_tolerance
 from ..gradients.convergence import has_settled, has_small_residual, tails
-from .bases import Factors, combined, dots, projected
+from .bases import DeviceFactors, combined, dots, projected
 from .job import Steps
-from .steps import conjugate_gradients
 
 # In epsilons: the inner product of two vectors that still count as orthogonal.
 _OVERLAP = 100
 
 
 def is_minimizer(
-    steps: Steps, A: Products, b: Tensor, lam: Tensor, factors: Factors, z: Tensor, x: Tensor
+    steps: Steps, A: Products, b: Tensor, lam: Tensor, factors: DeviceFactors, z: Tensor, x: Tensor
 ) -> Tensor:
     """The samples that get the implicit gradient. At λ = 0 its system may have no solution."""
     method = steps.converged
@@ -29,13 +29,13 @@ def is_minimizer(
     return is_done if steps.is_stacked else is_done & (lam > 0)
 
 
-def without_idle_steps(factors: Factors, z: Tensor) -> Factors:
+def without_converged_steps(factors: DeviceFactors, z: Tensor) -> DeviceFactors:
     """For a sample that cannot have the implicit gradient: as if it had stopped at convergence."""
-    is_idle = tails(z) < tight_tolerance(torch.finfo(z.dtype).eps)
-    return factors._replace(M=torch.where(is_idle[:, None], 0, factors.M))
+    is_converged = tails(z) < tight_tolerance(torch.finfo(z.dtype).eps)
+    return factors._replace(M=torch.where(is_converged[:, None], 0, factors.M))
 
 
-def deflation(steps: Steps, factors: Factors, lam: Tensor) -> tuple[Tensor, Tensor]:
+def deflation(steps: Steps, factors: DeviceFactors, lam: Tensor) -> tuple[Tensor, Tensor]:
     """R with RᴴR = VᴴKV for the implicit gradient's K, and the vectors of V that this holds for.
 
     Close to a breakdown, one pass of Gram-Schmidt no longer keeps V orthogonal.
@@ -52,11 +52,11 @@ def solve_with_basis(
 ) -> tuple[Tensor, Tensor]:
     """Conjugate gradients that have K's inverse on the span of V, and need only find the rest."""
     if not steps.exact:
-        return conjugate_gradients(system, right, steps.number, None)
+        return fixed_conjugate_gradients(system, right, steps.number, None)
     rest = right / scale_of(right)
     rest = rest - combined(V, dots(V, rest) * is_kept)
     # The Rayleigh quotient puts both parts of the preconditioner on one scale.
-    gain = (nonzero(inner(rest, rest)) / nonzero(inner(rest, system(rest))))[:, None]
+    gain = (safe_divisor(inner(rest, rest)) / safe_divisor(inner(rest, system(rest))))[:, None]
     R = R.to(right.dtype)
 
     def inverse(residual: Tensor) -> Tensor:
@@ -64,4 +64,4 @@ def solve_with_basis(
         weights = torch.cholesky_solve(along[..., None], R, upper=True)[..., 0]
         return torch.addcmul(combined(V, weights - gain * along), residual, gain)
 
-    return conjugate_gradients(system, right, steps.number, inverse)
+    return fixed_conjugate_gradients(system, right, steps.number, inverse)

@@ -15,7 +15,7 @@ from ...core.modes import full_precision, is_transformed
 from ...core.tensors import inner
 from ..gradients.sources import Totals
 from . import steps as plain
-from .bases import Factors
+from .bases import DeviceFactors
 from .job import Job, Steps
 from .recorded import recorded_solution
 from .unrolled import add_gradients
@@ -24,7 +24,7 @@ Gradients = list[Tensor | None]
 
 
 def _keeps_factors(job: Job) -> bool:
-    return not job.steps.is_implicit and len(job.outlines) == 1
+    return not job.steps.is_implicit and len(job.specs) == 1
 
 
 def _forward(job: Job, b: Tensor, lam: Tensor, *tensors: Tensor) -> list[Tensor]:
@@ -89,7 +89,7 @@ def _backward(
             return _spread(found, needs)
     totals = Totals(own)
     if _keeps_factors(job):
-        factors = Factors(*kept[1:])
+        factors = DeviceFactors(*kept[1:])
     else:
         # With the exact finish, the sketches change neither the iterate nor its gradient.
         factors = plain.factors_of(job.steps, parts._replace(sketches=()), b, is_recorded=False)
@@ -156,8 +156,8 @@ class Implicit(torch.autograd.Function):
 
 
 def _job(text: str, batch: list[int]) -> Job:
-    steps, outlines = ast.literal_eval(text)
-    return Job(Steps(*steps), outlines, tuple(batch))
+    steps, specs = ast.literal_eval(text)
+    return Job(Steps(*steps), specs, tuple(batch))
 
 
 @contextlib.contextmanager
@@ -233,4 +233,4 @@ _solve.register_autograd(_differentiate, setup_context=_keep)
 
 def as_one_node(job: Job, inputs: list[Tensor], length: int) -> Tensor:
     """In a graph, whose time to compile then does not grow with the steps."""
-    return _solve(inputs, str((tuple(job.steps), job.outlines)), list(job.batch), length)[0]
+    return _solve(inputs, str((tuple(job.steps), job.specs)), list(job.batch), length)[0]

@@ -25,7 +25,7 @@ from ...objective.penalties import quadratic
 from ...operators.adapters import operator_for_data, with_joined_data
 from ...operators.algebra import Stacked
 from ...operators.base import LinearOperator, Scaled
-from ...operators.checking.verdict import vouch_for
+from ...operators.checking.verdict import check_once
 from ...operators.sketches import SKETCHES
 from ...operators.sketches.selection import resolve_size, sketch_sources
 from .job import Steps
@@ -61,7 +61,7 @@ def _asks_for_preconditioner(options: dict[str, Any]) -> bool:
 
 
 def steps_of(options: dict[str, Any], operator: Any) -> Steps:
-    """It refuses what would need the host. ``operator`` may be None before a call."""
+    """For options that are valid. It refuses what needs the host. ``operator`` may be None."""
     for name, value in options.items():
         is_harmless = value is None or (name in _HARMLESS and value in _HARMLESS[name])
         if name not in _TAKEN + _TAKEN_TOO and not is_harmless:
@@ -71,13 +71,11 @@ def steps_of(options: dict[str, Any], operator: Any) -> Steps:
         raise _refuse(f"runs {', '.join(_METHODS)}, but not {method!r}")
     if not (isinstance(lam, (numbers.Real, list, tuple)) or hasattr(lam, "shape")):
         raise _refuse(f"needs λ as a number or a tensor, or learn_lam=True, not the rule {lam!r}")
-    if isinstance(lam, (int, float)) and not 0 <= lam < math.inf:
-        raise ValueError(f"lam must be finite and not negative, not {lam}")
     is_plain = penalty is None or (isinstance(penalty, str) and penalty == "identity")
     if not (is_plain or isinstance(penalty, LinearOperator) or penalty in tuple(_PENALTIES)):
         raise _refuse('takes "gradient", "laplacian" or a LinearOperator as its penalty')
-    if not isinstance(count := options["max_iter"], numbers.Integral) or count < 1:
-        raise _refuse(f"needs max_iter as a whole number of at least 1, not {count!r}")
+    if (count := options["max_iter"]) is None:
+        raise _refuse("needs max_iter as a whole number of at least 1, not None")
     exact, damped = bool(options.get("exact", True)), bool(options.get("damped"))
     if method == "rlsqr" and damped and not exact:
         raise _refuse('cannot damp "rlsqr" with exact=False')
@@ -161,11 +159,11 @@ def _stacked(
     """[A; λL], and its data: b, and λL prior."""
     L = _PENALTIES[penalty](operator).operator if isinstance(penalty, str) else penalty
     factor = lam.reshape(*lam.shape, *[1] * len(L.out_shape))
-    pull = b.new_zeros(b.shape[0], math.prod(L.out_shape))
+    of_prior = b.new_zeros(b.shape[0], math.prod(L.out_shape))
     if prior is not None:
         images = prior.view(*lam.shape, *L.in_shape)
-        pull = (factor * L.prepared_maps(b.dtype)[0](images)).reshape(pull.shape)
-    return Stacked(operator, Scaled(L, factor, reads_back=False)), torch.cat([b, pull], 1)
+        of_prior = (factor * L.prepared_maps(b.dtype)[0](images)).reshape(of_prior.shape)
+    return Stacked(operator, Scaled(L, factor, reads_back=False)), torch.cat([b, of_prior], 1)
 
 
 def solve_in_fixed_steps(A: Any, b: Any, options: dict[str, Any], held: Any) -> Tensor:
@@ -197,7 +195,7 @@ def solve_in_fixed_steps(A: Any, b: Any, options: dict[str, Any], held: Any) -> 
         lam = torch.zeros_like(lam)
     with full_precision(b.device):
         if options.get("check", True) and has_values(b) and operator.foreign_parts():
-            vouch_for(operator, batch, scale_of(b.detach()).max().to(b.dtype), True)
+            check_once(operator, batch, scale_of(b.detach()).max().to(b.dtype), True)
         sketches = _sketches(options, operator, held, b)
         x = solve_rows(steps, operator, sketches, batch, b, prior, lam.reshape(-1))
     return x.reshape(*batch, *in_shape)

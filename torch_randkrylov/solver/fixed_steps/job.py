@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ...core.outline import rebuilt
+from ...core.specs import rebuilt
 from ...core.tensors import Shape
 from ...krylov.methods.base import Method
 from ...krylov.methods.lsmr import LSMR, DampedLSMR
@@ -42,13 +42,13 @@ class Parts(NamedTuple):
 
 
 class Job(NamedTuple):
-    """For built-in modules: ``outlines`` has the operator's, and then any sketches'."""
+    """For built-in modules: ``specs`` has the operator's, and then any sketches'."""
 
     steps: Steps
-    outlines: tuple[Any, ...]
+    specs: tuple[Any, ...]
     batch: Shape
 
     def parts(self, like: Tensor, tensors: Any) -> Parts:
         remaining = iter(tensors)
-        operator, *sketches = (rebuilt(outline, remaining) for outline in self.outlines)
+        operator, *sketches = (rebuilt(spec, remaining) for spec in self.specs)
         return Parts(operator, products_of(operator, self.batch, like.dtype), tuple(sketches))

@@ -10,8 +10,8 @@ from ...core.modes import full_precision, is_transformed, may_be_true
 from ...core.modules import tensors_of, with_tensors
 from ...core.tensors import Shape
 from ...operators.products import Products, frozen, products_of
-from .bases import Factors, combined, projected
-from .converged import deflation, is_minimizer, solve_with_basis, without_idle_steps
+from .bases import DeviceFactors, combined, projected
+from .converged import deflation, is_minimizer, solve_with_basis, without_converged_steps
 from .job import Parts, Steps
 from .steps import factors_of, iterate
 
@@ -49,7 +49,13 @@ class _Inverse(torch.autograd.Function):
 
 
 def _as_minimizer(
-    steps: Steps, parts: Parts, batch: Shape, b: Tensor, lam: Tensor, factors: Factors, x: Tensor
+    steps: Steps,
+    parts: Parts,
+    batch: Shape,
+    b: Tensor,
+    lam: Tensor,
+    factors: DeviceFactors,
+    x: Tensor,
 ) -> Tensor:
     """``x``, with the derivatives of the minimizer."""
     # A transform must see every tensor that the solve uses.
@@ -74,10 +80,10 @@ def _as_minimizer(
 
 def recorded_solution(steps: Steps, parts: Parts, batch: Shape, b: Tensor, lam: Tensor) -> Tensor:
     factors = factors_of(steps, parts, b, is_recorded=True)
-    constant = Factors(*(each.detach() for each in factors))
+    constant = DeviceFactors(*(each.detach() for each in factors))
     z = projected(constant, lam.detach(), steps.form)[0]
     x = combined(constant.V[:, :-1], z)
-    shortened = iterate(steps, without_idle_steps(factors, z), lam)
+    shortened = iterate(steps, without_converged_steps(factors, z), lam)
     unrolled = x + (shortened - shortened.detach())
     # A graph cannot hold a solve that runs only in the backward pass.
     if torch.compiler.is_compiling() or not (unrolled.requires_grad or is_transformed()):

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ...core.modes import is_traced, is_transformed
-from ...core.outline import outline_of
+from ...core.specs import spec_of
 from ...core.tensors import Shape
 from ...operators.base import LinearOperator
 from ...operators.products import frozen, products_of
@@ -48,10 +48,10 @@ def solve_rows(
 ) -> Tensor:
     """The rows of x, for rows of the data and of the prior."""
     tensors: list[Tensor] = []
-    outlines = tuple([outline_of(module, tensors) for module in (operator, *sketches)])
-    job, is_built_in = Job(steps, outlines, batch), all(each is not None for each in outlines)
+    specs = tuple([spec_of(module, tensors) for module in (operator, *sketches)])
+    job, is_built_in = Job(steps, specs, batch), all(each is not None for each in specs)
     if is_built_in and not torch.compiler.is_compiling():
-        # The twin of a sparse operator reads nothing back.
+        # The clone of a sparse operator reads nothing back.
         parts = job.parts(b, tensors)
     else:
         parts = Parts(operator, products_of(operator, batch, b.dtype), sketches)

@@ -10,8 +10,8 @@ from ...operators.products import Products
 from ..gradients.implicit import is_solved
 from ..gradients.sources import Totals
 from ..gradients.unrolled import KrylovSpace, backward_through_basis
-from .bases import Factors, combined, dots, projected
-from .converged import deflation, is_minimizer, solve_with_basis, without_idle_steps
+from .bases import DeviceFactors, combined, dots, projected
+from .converged import deflation, is_minimizer, solve_with_basis, without_converged_steps
 from .job import Steps
 
 
@@ -20,7 +20,7 @@ def add_gradients(
     A: Products,
     b: Tensor,
     lam: Tensor,
-    factors: Factors,
+    factors: DeviceFactors,
     grad: Tensor,
     totals: Totals,
 ) -> None:
@@ -41,7 +41,7 @@ def add_gradients(
         add_direct(steps.converged, torch.where(is_implicit, t, 0), x)
     if not may_be_true(~is_implicit):
         return
-    grad, factors = grad * ~is_implicit, without_idle_steps(factors, z)
+    grad, factors = grad * ~is_implicit, without_converged_steps(factors, z)
     M, (z, R) = factors.M, projected(factors, lam, steps.form)
     taken = M.diagonal(0, 1, 2) != 0
     y = torch.cholesky_solve((dots(V, grad) * taken)[..., None], R.to(grad.dtype), upper=True)

@@ -12,8 +12,8 @@ from ...objective.problem import Problem
 from ..engines.base import tight_tolerance
 from ..engines.solution import Solution
 from .fingerprint import Fingerprint
-from .function import Recipe, SolveGradient
-from .implicit import Shortcut, StepLimits, norms
+from .function import BackwardContext, SolveGradient
+from .implicit import BoundPreconditioner, StepLimits, norms
 from .sources import OperatorSources
 
 # Without a stored basis, the backward solve may need more steps than a converged forward one.
@@ -35,7 +35,7 @@ def attach_gradient(
     max_iter: int,
     tol: float | None,
     check_convergence: bool,
-    shortcut: Shortcut | None,
+    preconditioner: BoundPreconditioner | None,
     is_exact: bool = False,
 ) -> tuple[Tensor, Tensor]:
     """x and λ, as functions of the data, the operator and ``given``."""
@@ -49,7 +49,7 @@ def attach_gradient(
     first = max_iter * torch.where(is_unfinished, 1, _BACKWARD_STEPS)
     # Without λ, the normal equations of a solve that is stopped early may have no useful end.
     most = torch.where(is_unfinished & (own_lam == 0), first, first.clamp(min=_MOST_STEPS))
-    recipe = Recipe(
+    context = BackwardContext(
         sources=sources,
         fingerprint=Fingerprint(solution.products, b),
         batch=problem.layout.batch,
@@ -58,13 +58,13 @@ def attach_gradient(
         is_stacked=solution.stacked_lam is not None,
         tol=tol or tight_tolerance(torch.finfo(b.dtype).eps),
         limits=StepLimits(first, most),
-        shortcut=shortcut,
+        preconditioner=preconditioner,
         is_exact=is_exact,
         was_cut_short=solution.was_cut_short,
         tape=tape,
         follows_data=solution.follows_data,
     )
-    found = recipe, x, lam, residual, solution.basis
+    found = context, x, lam, residual, solution.basis
     return SolveGradient.apply(found, b, given, *sources.inputs)
 
 
@@ -87,18 +87,18 @@ def _checked_residual(method: Method, solution: Solution, b: Tensor) -> Tensor:
     return residual
 
 
-def with_gradient_of(value: Tensor, twin: Tensor) -> Tensor:
-    """``value``, which autograd takes for ``twin``."""
-    return value.detach() + (twin - twin.detach())
+def with_gradient_of(value: Tensor, surrogate: Tensor) -> Tensor:
+    """``value``, which autograd takes for ``surrogate``."""
+    return value.detach() + (surrogate - surrogate.detach())
 
 
-def warn_in_backward_unless_close(value: Tensor, twin: Tensor, batch: int) -> None:
+def warn_in_backward_unless_close(value: Tensor, surrogate: Tensor, batch: int) -> None:
     """The answer is right either way, so only those who use the gradient need to know."""
-    rows, others = (each.detach().reshape(batch, -1) for each in (value, twin))
+    rows, others = (each.detach().reshape(batch, -1) for each in (value, surrogate))
     gap, size = map(Space(rows.shape[1:]).safe_norm, (others - rows, rows))
-    if twin.requires_grad and (gap > _CLOSE_ENOUGH * size).any():
-        doubt = AccuracyWarning(
+    if surrogate.requires_grad and (gap > _CLOSE_ENOUGH * size).any():
+        warning = AccuracyWarning(
             "this gradient comes from a second solve, whose image is still far from the returned "
             "one; raise max_iter so that both converge"
         )
-        twin.register_hook(lambda _: warn(doubt))
+        surrogate.register_hook(lambda _: warn(warning))

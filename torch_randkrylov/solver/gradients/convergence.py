@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ...core.spaces import scale_of
-from ...core.tensors import nonzero
+from ...core.tensors import safe_divisor
 
 # The image's relative error. Up to it, finite differences cannot tell the two gradients apart.
 _CONVERGED = 1e-4
@@ -28,7 +28,7 @@ def has_small_residual(residual: Tensor, x: Tensor, lam: Tensor, right: Tensor) 
 def tails(z: Tensor) -> Tensor:
     """For x = V z, the share of ‖x‖ that each step and those after it have added."""
     squares = (z / scale_of(z)).abs().square().flip(1).cumsum(1).flip(1)
-    return (squares / nonzero(squares[:, :1])).sqrt()
+    return (squares / safe_divisor(squares[:, :1])).sqrt()
 
 
 def has_settled(z: Tensor, steps: Tensor | int) -> Tensor:

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ...core.modes import full_precision
-from ...core.tensors import Shape, inner, nonzero
+from ...core.tensors import Shape, inner, safe_divisor
 from ...core.warnings import AccuracyWarning, warn
 from ...krylov.basis import Basis
 from ...krylov.conjugate import conjugate_gradients
@@ -24,7 +24,7 @@ from ...operators.products import Products, products_of
 from ..engines.solution import Tape
 from .convergence import has_settled, has_small_residual
 from .fingerprint import Fingerprint
-from .implicit import NormalEquations, Shortcut, StepLimits, norms
+from .implicit import BoundPreconditioner, NormalEquations, StepLimits, norms
 from .limits import final
 from .sources import OperatorSources, Totals
 from .unrolled import KrylovSpace, backward_through_basis
@@ -38,7 +38,7 @@ _TOLERATED_GROWTH = {torch.float32: (10, 1e4), torch.float64: (1e3, 1e12)}
 
 
 @dataclass(frozen=True)
-class Recipe:
+class BackwardContext:
     """All that the backward pass needs beside the saved tensors."""
 
     sources: OperatorSources
@@ -50,7 +50,7 @@ class Recipe:
     is_stacked: bool
     tol: float
     limits: StepLimits
-    shortcut: Shortcut | None
+    preconditioner: BoundPreconditioner | None
     # Is x the minimizer to rounding, by a transform?
     is_exact: bool
     was_cut_short: np.ndarray
@@ -61,23 +61,29 @@ class Recipe:
 
 class _Backward:
     def __init__(
-        self, recipe: Recipe, saved: tuple[Tensor, ...], needs: tuple[bool, ...], grad_lam: Tensor
+        self,
+        context: BackwardContext,
+        saved: tuple[Tensor, ...],
+        needs: tuple[bool, ...],
+        grad_lam: Tensor,
     ) -> None:
-        self.recipe = recipe
+        self.context = context
         x, lam, b, given = (tensor.detach() for tensor in saved[:4])
         self.x, self.b = x, b.requires_grad_(needs[0])
         self.given = given.requires_grad_(needs[1])
-        self.lam = lam.to(x.real).requires_grad_(needs[1] and recipe.follows_data is None)
+        self.lam = lam.to(x.real).requires_grad_(needs[1] and context.follows_data is None)
         self.grad_lam = grad_lam.detach().to(self.lam)
-        self.totals = Totals([self.b, self.lam, self.given, *recipe.sources.leaves])
+        self.totals = Totals([self.b, self.lam, self.given, *context.sources.leaves])
         with torch.enable_grad():
-            self.A: Products = products_of(recipe.sources.twin, recipe.batch, x.dtype)
-        recipe.fingerprint.require_same(self.A)
+            self.A: Products = products_of(
+                context.sources.detached_operator, context.batch, x.dtype
+            )
+        context.fingerprint.require_same(self.A)
 
     def run(self, grad: Tensor, residual: Tensor, chunks: tuple[Tensor, ...]) -> None:
-        recipe, tape = self.recipe, self.recipe.tape
-        if not (len(residual) or recipe.is_exact):
-            residual = recipe.converged.residual(self.A, self.b, self.x, self.lam)
+        context, tape = self.context, self.context.tape
+        if not (len(residual) or context.is_exact):
+            residual = context.converged.residual(self.A, self.b, self.x, self.lam)
         is_implicit = torch.ones_like(self.lam, dtype=torch.bool)
         if tape is not None:
             is_implicit = self._has_converged(tape, residual)
@@ -100,7 +106,7 @@ class _Backward:
             is_done |= has_settled(tape.weights, steps).numpy()
         if is_done.all():
             return self._mask(is_done)
-        right = self.recipe.converged.right_side(self.A, self.b)
+        right = self.context.converged.right_side(self.A, self.b)
         return self._mask(is_done) | has_small_residual(residual, self.x, self.lam, right)
 
     def _differentiate(
@@ -117,24 +123,24 @@ class _Backward:
 
         In a subspace, also return the gradients of x and t, and t.
         """
-        x = self.x.detach().requires_grad_(in_subspace or self.recipe.follows_data is not None)
+        x = self.x.detach().requires_grad_(in_subspace or self.context.follows_data is not None)
         with torch.enable_grad():
             total = x.new_zeros(len(x)).real
             misfit, point = self.b - self.A.forward(x).flatten(1), x
             if error is not None:
                 misfit, point = misfit - self.A.forward(error).flatten(1), x + error
-            if self.recipe.follows_data is not None:
+            if self.context.follows_data is not None:
                 # λ is an unknown too, bound by ‖Ax − b‖ = the target, with a multiplier μ.
-                follows = self._mask(self.recipe.follows_data) & samples
+                follows = self._mask(self.context.follows_data) & samples
                 half = metric.of_data(misfit, misfit) / 2
                 (slope,) = torch.autograd.grad(half, x, follows.to(half), retain_graph=True)
                 with torch.no_grad():
                     t, response = _sum(terms), _sum(solve(slope))
-                    pull, stiffness = (
+                    by_lam, curvature = (
                         2 * self.lam * metric.of_images(v, point) for v in (t, response)
                     )
                     multiplier = torch.where(
-                        follows & (stiffness != 0), (self.grad_lam - pull) / stiffness, 0
+                        follows & (curvature != 0), (self.grad_lam - by_lam) / curvature, 0
                     )
                     terms = [t + multiplier[:, None] * response]
                 total = multiplier * (half - self.given.to(half).square() / 2)
@@ -146,29 +152,29 @@ class _Backward:
             return [*self.totals.add(total.sum(), also=(x, t) if in_subspace else ()), t.detach()]
 
     def _implicit(self, grad: Tensor, samples: Tensor, residual: Tensor) -> None:
-        recipe, method, x = self.recipe, self.recipe.converged, self.x
-        limits = StepLimits(*(each.to(x.device) * samples for each in recipe.limits))
-        system, lam = method.system(self.A.only_for(samples), self.lam), recipe.lam.to(self.lam)
+        context, method, x = self.context, self.context.converged, self.x
+        limits = StepLimits(*(each.to(x.device) * samples for each in context.limits))
+        system, lam = method.system(self.A.only_for(samples), self.lam), context.lam.to(self.lam)
         equations = NormalEquations(
-            system, lam, recipe.is_stacked, recipe.tol, limits, recipe.shortcut
+            system, lam, context.is_stacked, context.tol, limits, context.preconditioner
         )
         unregularized = ((lam == 0) & samples)[:, None]
-        if not recipe.is_stacked and unregularized.any():
+        if not context.is_stacked and unregularized.any():
             # x is the solution of least norm. The null space's part of the gradient has no
             # solve, and reaches only the operator, by turning that space.
             unseen = (grad - _sum(equations.solve(system(grad * unregularized)))) * unregularized
             grad = grad - unseen
-            if recipe.sources.leaves:
+            if context.sources.leaves:
                 normal = LSQR().system(self.A, self.lam)
-                dual, _ = conjugate_gradients(normal, x * unregularized, recipe.tol, limits.first)
+                dual, _ = conjugate_gradients(normal, x * unregularized, context.tol, limits.first)
                 with torch.enable_grad():
                     self.totals.add(inner(self.A.forward(unseen), self.A.forward(dual)).sum())
         # The gradients of the data and the prior do not depend on x. All others do.
         needs_x = any(leaf.requires_grad for leaf in self.totals.leaves[1:])
         terms, error = equations.solve(grad, x if needs_x else None), None
-        if not recipe.is_exact:
+        if not context.is_exact:
             size = torch.zeros_like(lam)
-            if recipe.is_stacked or unregularized.any():
+            if context.is_stacked or unregularized.any():
                 size = norms(method.right_side(self.A, self.b))
             error = equations.error_of(x, residual, size, _sum(terms) if needs_x else None)
             self._warn_unless_close(error)
@@ -177,17 +183,17 @@ class _Backward:
     def _warn_unless_close(self, error: Tensor | None) -> None:
         if error is None:
             return
-        distances = (norms(error) / nonzero(norms(self.x + error))).cpu().numpy()
+        distances = (norms(error) / safe_divisor(norms(self.x + error))).cpu().numpy()
         # Whoever asked for the steps' own gradient is told sooner that it was replaced.
-        close = _CLOSE if self.recipe.tape is None else _CLOSE / 2
-        is_far = distances > np.where(self.recipe.was_cut_short, close, _CLOSE_IF_TOLERATED)
+        close = _CLOSE if self.context.tape is None else _CLOSE / 2
+        is_far = distances > np.where(self.context.was_cut_short, close, _CLOSE_IF_TOLERATED)
         if not is_far.any():
             return
         found = (
             "the gradient is the minimizer's, which the backward solve found "
             f"{distances[is_far].max():.2%} away from the returned image; raise max_iter or λ"
         )
-        if self.recipe.tape is None:
+        if self.context.tape is None:
             found += ', lower tol, or use backward="unrolled" with precondition=False'
         else:
             found = f"rounding swamps the derivative of these steps, so {found}, or use float64"
@@ -217,8 +223,8 @@ class _Backward:
         if not tape.needs_projection:
             backward_through_basis(space, A, self.b, seeds, self.totals)
             return torch.zeros_like(samples)
-        gain = norms(self.x) / nonzero(tape.start_norm.abs()).to(self.lam)
-        unit = nonzero(norms(grad) * gain)[:, None]
+        gain = norms(self.x) / safe_divisor(tape.start_norm.abs()).to(self.lam)
+        unit = safe_divisor(norms(grad) * gain)[:, None]
         sizes: list[Tensor] = []
 
         def watch(gradient: Tensor) -> None:
@@ -227,9 +233,9 @@ class _Backward:
         backward_through_basis(space, A, self.b, seeds, self.totals, watch)
         # In a stable recurrence, none exceeds the last by more than the factor ‖x‖.
         *later, last = sizes
-        growth = torch.stack([0 * last, *later]).amax(0) / nonzero(norms(self.x) * (1 + last))
+        growth = torch.stack([0 * last, *later]).amax(0) / safe_divisor(norms(self.x) * (1 + last))
         of_operator, of_others = _TOLERATED_GROWTH[self.lam.dtype]
-        is_stable = growth <= (of_operator if self.recipe.sources.leaves else of_others)
+        is_stable = growth <= (of_operator if self.context.sources.leaves else of_others)
         return samples & ~is_stable & unit[:, 0].isfinite()
 
 
@@ -241,13 +247,13 @@ class SolveGradient(torch.autograd.Function):
     @staticmethod
     def forward(
         ctx: Any,
-        found: tuple[Recipe, Tensor, Tensor, Tensor, list[Tensor]],
+        found: tuple[BackwardContext, Tensor, Tensor, Tensor, list[Tensor]],
         b: Tensor,
         given: Tensor,
         *sources: Tensor,
     ) -> tuple[Tensor, Tensor]:
         """``given`` is λ if that was given, or the residual norm that it was chosen to match."""
-        ctx.recipe, x, lam, residual, chunks = found
+        ctx.context, x, lam, residual, chunks = found
         ctx.first_source = 5 + len(chunks)
         # The sources are saved only so that changing one before the backward pass is an error.
         ctx.save_for_backward(x, lam, b, given, residual, *chunks, *sources)
@@ -256,8 +262,8 @@ class SolveGradient(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor, grad_lam: Tensor) -> tuple[Tensor | None, ...]:
         saved = ctx.saved_tensors
-        with torch.no_grad(), full_precision(grad.device), ctx.recipe.sources.without_hooks():
-            work = _Backward(ctx.recipe, saved, ctx.needs_input_grad[1:3], grad_lam)
+        with torch.no_grad(), full_precision(grad.device), ctx.context.sources.without_hooks():
+            work = _Backward(ctx.context, saved, ctx.needs_input_grad[1:3], grad_lam)
             work.run(grad.detach().resolve_conj(), saved[4], saved[5 : ctx.first_source])
         for_b, for_lam, for_given, *for_sources = work.totals.values
         if for_lam is not None:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ...core.spaces import Space
-from ...core.tensors import Map, inner, nonzero
+from ...core.tensors import Map, inner, safe_divisor
 from ...core.warnings import AccuracyWarning, warn
 from ...krylov.conjugate import conjugate_gradients
 from ...objective.preconditioners.base import Preconditioner
@@ -29,7 +29,7 @@ _LEAST_ALIGNMENT = 0.01
 
 
 @dataclass(frozen=True)
-class Shortcut:
+class BoundPreconditioner:
     """A preconditioner, at the λ of the finished solve."""
 
     preconditioner: Preconditioner
@@ -67,7 +67,7 @@ class NormalEquations:
     is_stacked: bool
     tol: float
     limits: StepLimits
-    shortcut: Shortcut | None
+    preconditioner: BoundPreconditioner | None
 
     def solve(self, right: Tensor, x: Tensor | None = None) -> list[Tensor]:
         """Terms whose sum is y. With ``x``, ⟨y, x⟩ is to be accurate as well.
@@ -117,11 +117,11 @@ class NormalEquations:
 
     def _steps(self, right: Tensor, tol: Tensor | float, limits: Tensor) -> Tensor:
         start = None
-        if (shortcut := self.shortcut) is not None:
+        if (bound := self.preconditioner) is not None:
             least = float(tol.min()) if isinstance(tol, Tensor) else tol
-            solve = shortcut.preconditioner.solve_normal
-            start = solve(self.system, right, shortcut.lam, least, limits) * (limits > 0)[:, None]
-            if shortcut.preconditioner.is_exact:
+            solve = bound.preconditioner.solve_normal
+            start = solve(self.system, right, bound.lam, least, limits) * (limits > 0)[:, None]
+            if bound.preconditioner.is_exact:
                 return start
         # Plain steps have the last word, so a preconditioner cannot change the gradient.
         return conjugate_gradients(self.system, right, tol, limits, start=start)[0]
@@ -131,5 +131,5 @@ def _alignment(y: Tensor, other: Tensor | None) -> Tensor | float:
     """Below 1 where the inner product cancels further than that of unrelated vectors does."""
     if other is None:
         return 1.0
-    cosine = inner(*(each / nonzero(norms(each))[:, None] for each in (y, other)))
+    cosine = inner(*(each / safe_divisor(norms(each))[:, None] for each in (y, other)))
     return (math.sqrt(y.shape[1]) * cosine.abs()).clamp(_LEAST_ALIGNMENT, 1)

@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from ...core.spaces import scale_of
-from ...core.tensors import inner, nonzero
+from ...core.tensors import inner, safe_divisor
 from ...core.warnings import AccuracyWarning, warn
 from ...krylov.conjugate import conjugate_gradients
 from ...objective.objective import Objective
 from ...objective.penalties.base import weighted
-from ..engines.solution import Rounding
+from ..engines.solution import Smoothing
 from .fingerprint import Fingerprint
 from .stationary import following
 
@@ -36,16 +36,16 @@ class Stationary:
 
     @torch.no_grad()
     def __init__(
-        self, objective: Objective, d: Tensor, lam: Tensor, rounding: Rounding, steps: int
+        self, objective: Objective, d: Tensor, lam: Tensor, smoothing: Smoothing, steps: int
     ) -> None:
-        self.objective, self.d, self.smoothing = objective, d, rounding.smoothing
+        self.objective, self.d, self.smoothing = objective, d, smoothing.width
         self.A, self.L = objective.problem.products(), objective.products_of_penalty
         self.fingerprints = Fingerprint(self.A, d), Fingerprint(self.L, d)
         self.shift, self.steps = lam.to(d.real).square()[:, None], steps
         self.is_free = torch.ones_like(d, dtype=torch.bool)
         if (lower := objective.lower_bound()) is not None:
             self.is_free = d > lower + _AT_BOUND * torch.finfo(d.dtype).eps * lower.abs()
-        self.Ld = self._with_its_zeros() if rounding.Ld is None else rounding.Ld
+        self.Ld = self._with_its_zeros() if smoothing.Ld is None else smoothing.Ld
 
     def rows_at(self, lam: Tensor) -> Tensor:
         """``d`` as a function of the inputs and of ``lam``."""
@@ -55,35 +55,43 @@ class Stationary:
         # These products are made anew, for autograd to see the operators' tensors.
         A, L = problem.products(), problem.products(penalty.operator)
         Ld = L.forward(d).flatten(1)
-        pull = L.adjoint(penalty.pull(self.Ld + (Ld - Ld.detach()), self.smoothing)).flatten(1)
-        push = A.adjoint(problem.b - A.forward(d).flatten(1)).flatten(1)
-        return following(d, push - lam.to(d.real).square()[:, None] * pull, self._solve)
+        of_penalty = L.adjoint(
+            penalty.gradient(self.Ld + (Ld - Ld.detach()), self.smoothing)
+        ).flatten(1)
+        of_data = A.adjoint(problem.b - A.forward(d).flatten(1)).flatten(1)
+        return following(d, of_data - lam.to(d.real).square()[:, None] * of_penalty, self._solve)
 
     @functools.cached_property
     def _gain(self) -> Tensor:
         """About ‖A‖², as a column."""
         probe = self.d / scale_of(self.d)
-        return nonzero(inner(probe, self.A.normal(probe)) / nonzero(inner(probe, probe)))[:, None]
+        return safe_divisor(inner(probe, self.A.normal(probe)) / safe_divisor(inner(probe, probe)))[
+            :, None
+        ]
 
     def _with_its_zeros(self) -> Tensor:
         """L d. Reweighting reaches zeros only in the limit, so each pixel is asked its way."""
         penalty, d = self.objective.penalty, self.d
         if not (penalty.favours_points and penalty.p == 1):
             return self.L.forward(d).flatten(1)
-        push = self.A.adjoint(self.objective.problem.b - self.A.forward(d).flatten(1)).flatten(1)
-        threshold = self.shift / 2 * (1 if penalty.emphasis is None else penalty.emphasis[:, 0])
-        return d * ((d * (self._gain / _LONG_STEP) + push).abs() > threshold)
+        of_data = self.A.adjoint(self.objective.problem.b - self.A.forward(d).flatten(1)).flatten(1)
+        threshold = (
+            self.shift
+            / 2
+            * (1 if penalty.magnitude_weights is None else penalty.magnitude_weights[:, 0])
+        )
+        return d * ((d * (self._gain / _LONG_STEP) + of_data).abs() > threshold)
 
     def _solve(self, right: Tensor) -> Tensor:
         """With half the Hessian on the free pixels."""
         A, L, penalty = self.A, self.L, self.objective.penalty
         for fingerprint, products in zip(self.fingerprints, (A, L), strict=True):
             fingerprint.require_same(products)
-        stiffness = penalty.stiffness(self.Ld, self.smoothing)
+        hessian = penalty.hessian(self.Ld, self.smoothing)
 
         def system(t: Tensor) -> Tensor:
-            pull = L.adjoint(stiffness(L.forward(t).flatten(1))).flatten(1)
-            return torch.addcmul(A.normal(t), pull, self.shift).mul_(self.is_free)
+            of_penalty = L.adjoint(hessian(L.forward(t).flatten(1))).flatten(1)
+            return torch.addcmul(A.normal(t), of_penalty, self.shift).mul_(self.is_free)
 
         inverse, weights = None, penalty.weights(self.Ld, self.smoothing)
         if weights is not None and (curvature := penalty.curvature(weights)) is not None:

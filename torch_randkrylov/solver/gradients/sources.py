@@ -34,18 +34,20 @@ def _is_built_in(module: torch.nn.Module) -> bool:
 class OperatorSources:
     """The operator as it stood at the solve, cut loose from the graph that made its tensors.
 
-    ``inputs`` are the tensors that gradients go to; ``leaves`` stand for them inside ``twin``.
+    ``inputs`` are the tensors that gradients go to; ``leaves`` stand for them in the copy.
     """
 
     def __init__(self, operator: LinearOperator, batch: Shape, like: Tensor) -> None:
         own = {id(tensor): tensor for tensor in tensors_of(operator)}
         detached = {key: tensor.detach() for key, tensor in own.items()}
-        self.twin = with_tensors(operator, lambda tensor: detached[id(tensor)])
+        self.detached_operator = with_tensors(operator, lambda tensor: detached[id(tensor)])
         self.captured: list[Tensor] = []
         if not all(map(_is_built_in, operator.modules())):
             # A user's forward may also reach tensors through a closure or a list.
             x = like.new_zeros(len(like), *operator.in_shape)
-            self.captured = _leaves_of(products_of(self.twin, batch, like.dtype).forward(x))
+            self.captured = _leaves_of(
+                products_of(self.detached_operator, batch, like.dtype).forward(x)
+            )
         wanted = [key for key, tensor in own.items() if tensor.requires_grad]
         self.inputs = [own[key] for key in wanted] + self.captured
         self.leaves = [detached[key].requires_grad_() for key in wanted] + self.captured

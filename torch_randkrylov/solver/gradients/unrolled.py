@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...core.tensors import nonzero
+from ...core.tensors import safe_divisor
 from ...krylov.basis import Basis
 from ...operators.products import Products
 from .sources import Totals
@@ -56,7 +56,7 @@ def backward_through_basis(
     )
     hessenberg = space.hessenberg[:, :k, :k]
     divisors = torch.cat([space.start_norm[:, None], hessenberg.diagonal(-1, 1, 2)], 1)
-    reciprocals = (space.taken / nonzero(divisors)).to(like)
+    reciprocals = (space.taken / safe_divisor(divisors)).to(like)
     hessenberg = hessenberg.conj_physical().to(like)
     later: list[Tensor] = []
     for j in reversed(range(k)):

@@ -9,11 +9,11 @@ from torch import Tensor
 from ...core.stops import StopReason
 from ...core.tensors import Map, inner
 from ...core.warnings import AccuracyWarning, warn
+from ..engines.admm.engine import ADMMEngine
 from ..engines.driver import Outcome, drive
-from ..engines.majorizing import MajorizingEngine
+from ..engines.irls import IRLSEngine
 from ..engines.observer import Observer
-from ..engines.solution import Rounding
-from ..engines.splitting.engine import SplittingEngine
+from ..engines.solution import Smoothing
 from ..gradients.attach import with_gradient_of
 from ..gradients.nonsmooth import Stationary
 from ..plan import PenaltyPlan
@@ -31,7 +31,7 @@ _STILL_MOVING = 0.02
 @torch.no_grad()
 def _driven_with_penalty(
     plan: PenaltyPlan, observer: Observer
-) -> tuple[Outcome, Report, Rounding | None]:
+) -> tuple[Outcome, Report, Smoothing | None]:
     request, chooser, start, pilot_report = plan.request, plan.chooser, plan.request.start, None
     if plan.pilot is not None:
         chooser, pilot, pilot_report = run_pilot(plan.pilot)
@@ -40,33 +40,33 @@ def _driven_with_penalty(
         del pilot
     common = plan.products, chooser, request.options.step_limit, start
     report = Report(engine="majorizing", changes=plan.changes, pilot=pilot_report)
-    engine: MajorizingEngine | SplittingEngine
+    engine: IRLSEngine | ADMMEngine
     if plan.blur is not None:
-        engine = SplittingEngine(request.objective, plan.blur, *common)
+        engine = ADMMEngine(request.objective, plan.blur, *common)
         report = replace(report, engine="splitting", preconditioner=engine.grid.transform.name)
     else:
-        engine = MajorizingEngine(request.objective, *common)
+        engine = IRLSEngine(request.objective, *common)
         if request.start is not None:
             engine.resume_smoothing()
-        elif plan.may_hurry:
-            engine.hurry()
+        elif plan.may_accelerate:
+            engine.accelerate()
     del start, common
     outcome = drive(engine, plan.limits, observer)
-    return outcome, report, engine.rounding() if plan.is_differentiated else None
+    return outcome, report, engine.final_smoothing() if plan.is_differentiated else None
 
 
 def run_with_penalty(plan: PenaltyPlan, observer: Observer) -> Finished:
-    outcome, report, rounding = _driven_with_penalty(plan, observer)
+    outcome, report, smoothing = _driven_with_penalty(plan, observer)
     d, lam, request = outcome.x, outcome.lam, plan.request
-    if rounding is not None:
+    if smoothing is not None:
         steps = request.options.step_limit
-        rows_at = Stationary(request.objective, d, lam, rounding, steps).rows_at
+        rows_at = Stationary(request.objective, d, lam, smoothing, steps).rows_at
         lam = plan.given if request.rule.is_fixed else chosen_lam(plan, lam, rows_at)
         lam = with_gradient_of(outcome.lam, lam)
         d = rows_at(lam)
         if (outcome.last_change[outcome.reasons == StopReason.MAX_ITER] > _STILL_MOVING).any():
-            doubt = "the solve is too far from converged for its gradient to hold; raise max_iter"
-            d.register_hook(lambda _: warn(AccuracyWarning(doubt)))
+            warning = "the solve is too far from converged for its gradient to hold; raise max_iter"
+            d.register_hook(lambda _: warn(AccuracyWarning(warning)))
     with torch.set_grad_enabled(plan.is_differentiated):
         x = plan.problem.layout.image(d)
     return Finished(outcome, x, lam, report, np.zeros_like(outcome.steps))

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...core.tensors import nonzero
+from ...core.tensors import safe_divisor
 from ...objective.poisson import Counts
 from ...objective.rules.base import Chooser
 from ...objective.rules.fixed import Constant, Estimated
@@ -42,7 +42,7 @@ def run_with_photons(plan: PhotonPlan, first: Finished | None, observer: Observe
 
         # Near the data, the deviance is the squared residual over this variance.
         variance = counts.gain**2 * counts.per_value((counts.trust * counts.photons).sum(1))
-        guess = first.outcome.lam / nonzero(variance).sqrt()
+        guess = first.outcome.lam / safe_divisor(variance).sqrt()
         lam, start = cross_validated(attempt, guess, first.outcome.x if start is None else start)
         chooser, report = Estimated(lam), replace(report, pilot=first.report)
         limits = replace(limits, tol=_SETTLED if limits.tol is None else limits.tol)

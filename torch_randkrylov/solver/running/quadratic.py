@@ -17,7 +17,7 @@ from ..engines.preconditioned import engine_for
 from ..engines.solution import Solution
 from ..factorization import KeptBases
 from ..gradients.attach import attach_gradient
-from ..gradients.implicit import Shortcut
+from ..gradients.implicit import BoundPreconditioner
 from ..plan import HybridPlan, PreconditionedPlan
 from ..planner import plan_solve
 from ..result import Report
@@ -67,7 +67,7 @@ def run_hybrid(plan: HybridPlan, observer: Observer) -> Finished:
             max_iter=options.step_limit,
             tol=options.tol,
             check_convergence=not is_unrolled,
-            shortcut=Shortcut(plan.preconditioner, own_lam)
+            preconditioner=BoundPreconditioner(plan.preconditioner, own_lam)
             if plan.preconditioner and is_served
             else None,
         )
@@ -122,7 +122,7 @@ def run_preconditioned(plan: PreconditionedPlan, observer: Observer) -> Finished
             tol=options.tol,
             check_convergence=not preconditioner.is_exact
             and bool(options.tol or was_cut_short.any()),
-            shortcut=Shortcut(preconditioner, lam),
+            preconditioner=BoundPreconditioner(preconditioner, lam),
             is_exact=preconditioner.is_exact,
         )
         lam = plan.given if is_stacked else own

@@ -10,14 +10,14 @@ from ....krylov.methods.projected import Projected
 from ....krylov.process import KrylovProcess
 from ...objective import Objective
 from ...preconditioners.model import BlurModel
-from ..base import Aim, Chooser, Pilot
+from ..base import Chooser, Pilot, ResidualTarget
 from ..cross_validation import gcv_lam
 from ..discrepancy import discrepancy_lam
 from ..fixed import Estimated
 from .border import RESOLVED_LAM, may_ring, misfits_at_border, without_margins
+from .choice import ParameterChoice, find
 from .data import Sample
 from .equivalent import above_the_noise, least_lam
-from .finding import Finding, find
 from .probes import NoiseProbe
 from .quadrature import KnownSpectrum, Measure, measures_of
 
@@ -25,12 +25,12 @@ from .quadrature import KnownSpectrum, Measure, measures_of
 class _AfterPilot(Chooser):
     """The λ that leaves the pilot's noise in the residual, but no less than ``least``."""
 
-    def __init__(self, found: Finding, least: Tensor) -> None:
+    def __init__(self, found: ParameterChoice, least: Tensor) -> None:
         self.found, self.least = found, least
 
     @property
-    def aim(self) -> Aim:
-        return Aim(self.found.residual, self.least)
+    def residual_target(self) -> ResidualTarget:
+        return ResidualTarget(self.found.residual, self.least)
 
     def choose(self, projected: Projected, samples: np.ndarray) -> Tensor:
         return discrepancy_lam(projected, self.found.residual[samples]).maximum(self.least[samples])
@@ -40,9 +40,9 @@ class _AfterPilot(Chooser):
 
 
 class Found(Estimated):
-    """A finding that came before any step."""
+    """A choice that came before any step."""
 
-    def __init__(self, found: Finding, blur: BlurModel) -> None:
+    def __init__(self, found: ParameterChoice, blur: BlurModel) -> None:
         super().__init__(found.lam)
         self.found, self.blur = found, blur
 
@@ -55,11 +55,12 @@ class Found(Estimated):
             return None
         chooser, steps = hybrid()
         assert isinstance(chooser, Automatic)
-        wary = chooser.finding(steps)
+        wary = chooser.choice(steps)
         wary = wary._replace(lam=wary.lam.maximum(RESOLVED_LAM * self.blur.gain).maximum(self.lam))
         pairs = zip(wary, self.found, strict=True)
         return Found(
-            Finding(*(torch.where(torch.from_numpy(rings), *each) for each in pairs)), self.blur
+            ParameterChoice(*(torch.where(torch.from_numpy(rings), *each) for each in pairs)),
+            self.blur,
         )
 
     def noise_level(self, steps: np.ndarray) -> Tensor:
@@ -89,7 +90,7 @@ class Automatic(Chooser):
     ) -> None:
         self.white, self.probe_rows = white, white.rows
         self.operator_error, self.samples = operator_error, samples
-        self._found: dict[tuple[int, int], Finding] = {}
+        self._found: dict[tuple[int, int], ParameterChoice] = {}
 
     def companion(self, process: KrylovProcess, steps: int) -> KrylovProcess | None:
         return self.white.companion(process, steps)
@@ -100,26 +101,26 @@ class Automatic(Chooser):
     def choose(self, projected: Projected, samples: np.ndarray) -> Tensor:
         whites = self.white.measures(projected.steps, samples)
         for row, data in enumerate(measures_of(projected.M)):
-            finding = self._find(projected, row, self.samples[samples[row]], data, whites[row])
-            self._found[samples[row], projected.steps] = finding
+            choice = self._find(projected, row, self.samples[samples[row]], data, whites[row])
+            self._found[samples[row], projected.steps] = choice
         lam = torch.from_numpy(np.array([self._found[i, projected.steps].lam for i in samples]))
         return projected.own_lam(lam)
 
-    def finding(self, steps: np.ndarray) -> Finding:
+    def choice(self, steps: np.ndarray) -> ParameterChoice:
         """What ``choose`` found at each sample's step."""
-        found = np.array([self._found.get(key, Finding()) for key in enumerate(steps)])
-        return Finding(*torch.from_numpy(found).T)
+        found = np.array([self._found.get(key, ParameterChoice()) for key in enumerate(steps)])
+        return ParameterChoice(*torch.from_numpy(found).T)
 
     def noise_level(self, steps: np.ndarray) -> Tensor:
-        return self.finding(steps).noise_level
+        return self.choice(steps).noise_level
 
     def after_pilot(self, pilot: Pilot, objective: Objective) -> Chooser:
-        found = self.finding(pilot.steps)
+        found = self.choice(pilot.steps)
         return _AfterPilot(found, least_lam(found, pilot, objective))
 
     def _find(
         self, projected: Projected, row: int, sample: Sample, data: Measure, white: Measure
-    ) -> Finding:
+    ) -> ParameterChoice:
         def gcv() -> float:
             own = slice(row, row + 1)
             return gcv_lam(

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from ....core.spaces import Space, scale_of
-from ....core.tensors import nonzero
+from ....core.tensors import safe_divisor
 from ....operators.differences import Gradient
 from ...objective import Objective
 from ..base import Pilot
-from .finding import Finding
+from .choice import ParameterChoice
 
 # The detail that λ decides on is what the plain solution loses when λ grows by this factor.
 _NUDGE = 1.2
@@ -40,12 +40,12 @@ def _sharpness(images: Tensor, detail: Tensor) -> Tensor:
     shape = tuple(images.shape[1:])
     gradient = Gradient(shape, min(len(shape), 2))
     bright, detail = _unit(images.abs()).square(), _unit(detail).view(images.shape)
-    return (_norms(gradient(bright)) * _norms(detail)) / nonzero(
+    return (_norms(gradient(bright)) * _norms(detail)) / safe_divisor(
         _norms(gradient(detail)) * _norms(bright)
     )
 
 
-def least_lam(plain: Finding, pilot: Pilot, objective: Objective) -> Tensor:
+def least_lam(plain: ParameterChoice, pilot: Pilot, objective: Objective) -> Tensor:
     lam, x, penalty, layout = plain.lam, pilot.x, objective.penalty, objective.problem.layout
     detail, L = x - pilot.at_lam(_NUDGE * lam), objective.products_of_penalty
     if objective.nonnegative or penalty.favours_points:
@@ -57,9 +57,9 @@ def least_lam(plain: Finding, pilot: Pilot, objective: Objective) -> Tensor:
         lam = torch.maximum(extended * lam, plain.operator_lam)
     # Both penalties are to weigh that detail alike, with |t|ᵖ taken as t² / (typical t)^(2 − p).
     detail, scale = _unit(detail), scale_of(x)[:, 0].cpu().double()
-    gain = _norms(L.forward(detail)) / nonzero(_norms(detail))
-    if penalty.emphasis is not None:
-        gain = gain * penalty.emphasis.mean((1, 2)).sqrt().cpu()
+    gain = _norms(L.forward(detail)) / safe_divisor(_norms(detail))
+    if penalty.magnitude_weights is not None:
+        gain = gain * penalty.magnitude_weights.mean((1, 2)).sqrt().cpu()
     terms = math.prod(L.codomain.shape[penalty.coupled :])
     typical = scale * _norms(L.forward(_unit(x))) / math.sqrt(terms)
     factor = (
@@ -68,12 +68,12 @@ def least_lam(plain: Finding, pilot: Pilot, objective: Objective) -> Tensor:
     return torch.where(gain > 0, factor * lam * typical ** (1 - penalty.p / 2) / gain, 0)
 
 
-def above_the_noise(plain: Finding, pilot: Pilot, psf_norm: Tensor, p: float) -> Tensor:
+def above_the_noise(plain: ParameterChoice, pilot: Pilot, psf_norm: Tensor, p: float) -> Tensor:
     """The λ at which a point must stand out of the noise to be kept.
 
     The plain fit absorbs nearly all noise around points, so its residual would let λ fall to 0.
     """
     x = pilot.x
     size = Space(x.shape[1:]).safe_norm(x).cpu().double() / math.sqrt(x.shape[1])
-    noise = (plain.noise_level / nonzero(psf_norm)).maximum(_FAINTEST_NOISE * size)
+    noise = (plain.noise_level / safe_divisor(psf_norm)).maximum(_FAINTEST_NOISE * size)
     return psf_norm * (_STANDS_OUT * noise) ** (1 - p / 2)

@@ -16,8 +16,8 @@ from ....operators.spectra.crops import crops_of
 from ....operators.spectra.transforms import Fourier, Transform, power
 from ...preconditioners.model import BlurModel
 from ...problem import Problem
+from .choice import ParameterChoice, find
 from .data import Sample
-from .finding import Finding, find
 from .quadrature import Measure
 from .spectral_noise import NoiseSpectrum
 
@@ -132,14 +132,14 @@ class BlurSpectrum:
         measure = Measure(self.gains.white.values, energies / (total or 1))
         return measure, float(scale) * math.sqrt(total / misfits.numel())
 
-    def finding(
+    def choice(
         self,
         data: Tensor,
         misfits: Tensor | None,
         count: int,
         error: float,
         modes: Tensor | None = None,
-    ) -> Finding:
+    ) -> ParameterChoice:
         """For ``(crops, channels, *shape)`` out of ``count`` values; ``misfits`` is b − A prior.
 
         ``modes`` are those of its only crop over its scale, if they are at hand.
@@ -147,7 +147,7 @@ class BlurSpectrum:
         white, gain, spectrum = self.gains.white, self.gains.gain, self.gains.noise
         measure, size = self._measure(data if misfits is None else misfits, modes)
         if size == 0 or white.values[0] < 1e-12 * gain:
-            return Finding()
+            return ParameterChoice()
 
         def gcv() -> float:
             lams = _GCV_LAMS * measure.values[0]
@@ -163,7 +163,7 @@ class BlurSpectrum:
         return found if found.lam > least * gain else found._replace(lam=instead * gain)
 
 
-def findings(problem: Problem, blur: BlurModel, operator_error: float) -> Finding:
+def choices_of(problem: Problem, blur: BlurModel, operator_error: float) -> ParameterChoice:
     crops = crops_of(blur.data, blur.kernel)
     shape = tuple(each.stop - each.start for each in crops[0])
 
@@ -187,5 +187,5 @@ def findings(problem: Problem, blur: BlurModel, operator_error: float) -> Findin
     for row, b in enumerate(problem.b):
         data, misfits = (cropped(b), None) if whole is None else (cropped(whole[row]), cropped(b))
         own = spectrum(row % len(blur.psf))
-        found.append(own.finding(data, misfits, len(b), operator_error, modes[row]))
-    return Finding(*torch.from_numpy(np.array(found)).T)
+        found.append(own.choice(data, misfits, len(b), operator_error, modes[row]))
+    return ParameterChoice(*torch.from_numpy(np.array(found)).T)

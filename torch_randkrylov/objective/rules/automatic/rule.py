@@ -8,7 +8,7 @@ from ...problem import Problem
 from ..base import Chooser, Context, Rule
 from .chooser import Automatic, Found
 from .data import samples_of, support_of
-from .from_spectrum import findings, shows_spectrum
+from .from_spectrum import choices_of, shows_spectrum
 from .probes import NoiseProbe
 from .quadrature import KnownSpectrum
 
@@ -22,7 +22,7 @@ class Auto(Rule):
     """
 
     operator_error: float = 0.0
-    suits_any_penalty = needs_pilot = has_aim = True
+    suits_any_penalty = needs_pilot = has_residual_target = True
 
     def __post_init__(self) -> None:
         if not (isinstance(self.operator_error, numbers.Real) and 0 <= self.operator_error < 1):
@@ -32,7 +32,7 @@ class Auto(Rule):
 
     def chooser_for_blur(self, problem: Problem, blur: BlurModel) -> Chooser | None:
         return (
-            Found(findings(problem, blur, self.operator_error), blur)
+            Found(choices_of(problem, blur, self.operator_error), blur)
             if shows_spectrum(blur)
             else None
         )

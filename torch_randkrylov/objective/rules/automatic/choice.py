@@ -18,7 +18,7 @@ _HANDOVER = np.log([1.15, 1.5])
 _GREATEST_DISCOUNT = 0.7
 
 
-class Finding(NamedTuple):
+class ParameterChoice(NamedTuple):
     """Numbers for one sample, or host tensors for a batch."""
 
     lam: Any = 0.0
@@ -52,7 +52,7 @@ def find(
     gcv: Callable[[], float],
     sample: Sample,
     operator_error: float,
-) -> Finding:
+) -> ParameterChoice:
     """λ for white noise, raised for the operator's error and for noise that is correlated."""
     lam, noise_share = _white_estimate(data, white, gcv)
     norm = data_norm * math.sqrt(noise_share)
@@ -72,4 +72,4 @@ def find(
         # Until the steps have resolved the noise, the white fit counts signal in.
         level = spectrum.level if part else min(level, spectrum.level)
     # The spectrum's noise already holds what shows of the operator's error, so they do not add.
-    return Finding(max(lam, wary), operator_lam, level, residual)
+    return ParameterChoice(max(lam, wary), operator_lam, level, residual)

@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor
 
-from ....core.tensors import nonzero
+from ....core.tensors import safe_divisor
 from ....operators.spectra.transforms import Transform, power
-from .terms import Differences, Pixels
+from .terms import DifferenceTerm, PixelTerm
 
 # The threshold of a norm's step, over the typical size of what it shrinks; and where p < 1, how
 # far its tip is rounded.
-_THRESHOLD, _ROUNDING = 0.9, 0.2
+_THRESHOLD, _SMOOTHING = 0.9, 0.2
 # A square's ρ over its weight, and that of the pixels over that of the differences: with a bound,
 # and for margins alone.
 _OF_SQUARE, _OF_PIXELS, _OF_MARGINS = 5.0, 2.0, 0.3
@@ -39,21 +39,21 @@ def _mean(values: Tensor) -> Tensor:
     return values.flatten(1).sum(1) / values[0].numel()
 
 
-class Stiffness:
+class RhoHeuristic:
     """``squares`` is |H|² on the modes of ``transform``."""
 
     def __init__(self, transform: Transform, squares: Tensor, has_all_data: bool) -> None:
         counts = transform.counts_along(-1).expand_as(transform.roughness)
         finest = transform.roughness.square() * counts
         self.mean_gain = _mean(squares * counts) / counts.mean()
-        self.finest_gain = _mean(squares * finest) / nonzero(finest.mean())
+        self.finest_gain = _mean(squares * finest) / safe_divisor(finest.mean())
         self.has_all_data = has_all_data
 
-    def of_differences(self, term: Differences, field: Tensor) -> Tensor:
+    def of_differences(self, term: DifferenceTerm, field: Tensor) -> Tensor:
         squares = power(term.grid.penalized(field[term.window])).sum(term.coupled or 1)
         return self._of_norm(term, _mean(squares).sqrt()).clamp(min=_TINY_RHO)
 
-    def of_pixels(self, term: Pixels, steps: int, of_differences: Tensor | None) -> Tensor:
+    def of_pixels(self, term: PixelTerm, steps: int, of_differences: Tensor | None) -> Tensor:
         x = term.image
         is_held = x == 0 if term.p < 2 else torch.zeros_like(x, dtype=torch.bool)
         held = _mean(is_held if term.lower is None else is_held | (x <= term.lower)).to(x.real)
@@ -67,7 +67,7 @@ class Stiffness:
         sparse = sparse if steps > 1 else torch.ones_like(sparse)
         least = drifting**sparse * (_LEAST * self.mean_gain) ** (1 - sparse)
         # Most pixels of a sparse image are zero, so their mean says little about its scale.
-        size = _mean(power(x)) / nonzero(_mean(x.abs()))
+        size = _mean(power(x)) / safe_divisor(_mean(x.abs()))
         return self._of_norm(term, size).maximum(least).clamp(min=_TINY_RHO**2)
 
     def of_data(self, other: Tensor) -> Tensor:
@@ -76,8 +76,8 @@ class Stiffness:
         )
 
     @staticmethod
-    def _of_norm(term: Differences | Pixels, size: Tensor) -> Tensor:
+    def _of_norm(term: DifferenceTerm | PixelTerm, size: Tensor) -> Tensor:
         threshold = _THRESHOLD * size.clamp(min=_TINY_SIZE)
-        term.rounding = _ROUNDING * threshold
+        term.smoothing = _SMOOTHING * threshold
         weight = term.weight if term.factors is None else term.weight * _mean(term.factors)
         return weight * (_OF_SQUARE if term.p == 2 else term.p / 2 * threshold ** (term.p - 2))

@@ -1,7 +1,7 @@
-"""General penalties and nonnegativity, in a small generalized Krylov space.
+"""IRLS for general penalties and nonnegativity, in a small generalized Krylov space.
 
-Each step bounds the penalty by a weighted quadratic that touches it at the present image. It then
-minimizes over the objective's gradient, the previous step and, when λ is being chosen, the
+Each step majorizes the penalty by a weighted quadratic that touches it at the present image. It
+then minimizes over the objective's gradient, the previous step and, when λ is being chosen, the
 penalty's gradient. These carry LᴴL, so the space reaches the true minimizer, which the Krylov
 space of A need not hold. Memory does not grow with the steps.
 """
@@ -14,14 +14,14 @@ import torch
 from torch import Tensor
 
 from ...core.spaces import scale_of
-from ...core.tensors import inner, nonzero, widened
+from ...core.tensors import inner, safe_divisor, widened
 from ...objective.objective import Objective
 from ...objective.penalties.base import weighted
 from ...objective.rules.base import Chooser
 from ...operators.products import Products
 from .base import Movement, tight_tolerance
 from .logs import StoredLog
-from .solution import Rounding
+from .solution import Smoothing
 from .stepping import SteppingEngine
 from .subspace import Subspace, gram_of, require_finite_system
 
@@ -41,7 +41,7 @@ _HEAD_STARTS, _CLEARLY_NEARER = [0, *(2**power for power in range(3, 12))], 0.7
 _WHOLE_STEP = 0.6
 # Measured: the optimum comes sooner from this first smoothing, if a step's gain counts for so much
 # less. It is for the caller who leaves the way there to the solver.
-_HURRIED_SMOOTHING, _HASTE = 0.22, 8
+_ACCELERATED_SMOOTHING, _ACCELERATION = 0.22, 8
 
 
 class Direction(NamedTuple):
@@ -55,7 +55,7 @@ class Direction(NamedTuple):
         return Direction(*(part * factor[:, None] for part in self))
 
 
-class MajorizingEngine(SteppingEngine):
+class IRLSEngine(SteppingEngine):
     def __init__(
         self,
         objective: Objective,
@@ -66,10 +66,10 @@ class MajorizingEngine(SteppingEngine):
     ) -> None:
         b = objective.problem.b.detach()
         super().__init__(b, chooser, last_step, objective.lower_bound())
-        self.lam, self.aim = widened(self.lam, b.device), None
+        self.lam, self.residual_target = widened(self.lam, b.device), None
         # A rule that has no aim needs the host at each step.
-        if (aim := chooser.aim) is not None and not b.is_cpu:
-            self.aim = [widened(each, b.device) for each in aim]
+        if (residual_target := chooser.residual_target) is not None and not b.is_cpu:
+            self.residual_target = [widened(each, b.device) for each in residual_target]
         self.A, self.L, self.penalty = A, objective.products_of_penalty, objective.penalty
         x = b.new_zeros(len(b), A.domain.length)
         x = x if start is None else torch.where(self.is_trivial[:, None], x, start)
@@ -77,7 +77,7 @@ class MajorizingEngine(SteppingEngine):
         self._fit(None)
         self.previous: Direction | None = None
         self.smoothing = torch.full_like(self.lam, _FIRST_SMOOTHING)
-        self._head_start, self._haste = torch.zeros_like(self.lam), 1
+        self._head_start, self._acceleration = torch.zeros_like(self.lam), 1
         self._at_checkpoint = self.point.x
 
     def image(self) -> Tensor:
@@ -98,12 +98,15 @@ class MajorizingEngine(SteppingEngine):
         require_finite_system(log.at(self.steps)[1])
         return log
 
-    def rounding(self) -> Rounding:
-        return Rounding(self.smoothing)
+    def final_smoothing(self) -> Smoothing:
+        return Smoothing(self.smoothing)
 
-    def hurry(self) -> None:
+    def accelerate(self) -> None:
         if self.penalty.coupled and self.chooser.is_fixed:
-            self.smoothing, self._haste = torch.full_like(self.lam, _HURRIED_SMOOTHING), _HASTE
+            self.smoothing, self._acceleration = (
+                torch.full_like(self.lam, _ACCELERATED_SMOOTHING),
+                _ACCELERATION,
+            )
 
     def resume_smoothing(self) -> None:
         """Take up the smoothing under which the start is most nearly a minimizer, for some λ."""
@@ -112,13 +115,16 @@ class MajorizingEngine(SteppingEngine):
         counts = torch.tensor(_HEAD_STARTS, dtype=self.lam.dtype, device=self.lam.device)
         widths = (_NARROWEST / counts).clamp(max=_FIRST_SMOOTHING)
         is_free = True if self.lower is None else self.point.x > self.lower
-        push = self.A.adjoint(self.misfit).flatten(1) * is_free
-        push, cosines = push / scale_of(push), []
+        of_data = self.A.adjoint(self.misfit).flatten(1) * is_free
+        of_data, cosines = of_data / scale_of(of_data), []
         for width in widths:
-            pull = self._pull(self.penalty.weights(self.point.Lx, width.expand_as(self.lam)))
-            pull = pull / scale_of(pull) * is_free
+            of_penalty = self._penalty_gradient(
+                self.penalty.weights(self.point.Lx, width.expand_as(self.lam))
+            )
+            of_penalty = of_penalty / scale_of(of_penalty) * is_free
             cosines.append(
-                inner(push, pull) / nonzero(inner(push, push) * inner(pull, pull)).sqrt()
+                inner(of_data, of_penalty)
+                / safe_divisor(inner(of_data, of_data) * inner(of_penalty, of_penalty)).sqrt()
             )
         # At a minimizer the gradients of the two terms are parallel.
         angles = torch.stack(cosines, 1).clamp(-1, 1).acos()
@@ -134,7 +140,7 @@ class MajorizingEngine(SteppingEngine):
         fit = [each.Ax for each in space] + [self.misfit]
         return gram_of(fit, fit)
 
-    def _pull(self, weights: Tensor | None) -> Tensor:
+    def _penalty_gradient(self, weights: Tensor | None) -> Tensor:
         """Half the gradient of the penalty's quadratic bound."""
         return self.L.adjoint(weighted(self.point.Lx, weights)).flatten(1)
 
@@ -144,7 +150,7 @@ class MajorizingEngine(SteppingEngine):
         A = self.A
         back_projection = A.adjoint(self.b / scale_of(self.b)).flatten(1)
         forward = A.codomain.norm(A.forward(back_projection).flatten(1))
-        return (forward / nonzero(A.domain.norm(back_projection))).square()[:, None, None]
+        return (forward / safe_divisor(A.domain.norm(back_projection))).square()[:, None, None]
 
     def _direction(self, x: Tensor) -> Direction:
         return Direction(x, self.A.forward(x).flatten(1), self.L.forward(x).flatten(1))
@@ -152,16 +158,16 @@ class MajorizingEngine(SteppingEngine):
     def _preconditioner(self, weights: Tensor | None, shift: Tensor) -> Tensor | None:
         if weights is None or (curvature := self.penalty.curvature(weights)) is None:
             return None
-        data_part = nonzero(curvature.share * self._squared_norm)
+        data_part = safe_divisor(curvature.share * self._squared_norm)
         return torch.addcmul(data_part, curvature.diagonal, shift[..., None]).reciprocal_()
 
     def _space(self, weights: Tensor | None) -> list[Direction]:
         shift = self.lam.square().to(self.b.real)[:, None]
-        pull = self._pull(weights)
+        of_penalty = self._penalty_gradient(weights)
         back_projection = self.A.adjoint(self.misfit).flatten(1)
-        rows = [torch.addcmul(back_projection, pull, shift, value=-1)]
+        rows = [torch.addcmul(back_projection, of_penalty, shift, value=-1)]
         # To steer the residual, the space needs the two terms' gradients apart.
-        rows += [] if self.chooser.is_fixed else [pull]
+        rows += [] if self.chooser.is_fixed else [of_penalty]
         if (diagonal := self._preconditioner(weights, shift)) is not None:
             rows = [weighted(row, diagonal) for row in rows]
         if self.lower is not None:
@@ -176,17 +182,19 @@ class MajorizingEngine(SteppingEngine):
         return Subspace(self._gram_of_fit(space), gram_of(penalty, bounded), self.eps)
 
     def _choose_lam(self, subspace: Subspace, running: Tensor) -> None:
-        if self.aim is None:
+        if self.residual_target is None:
             lam = self.chooser.choose(subspace.projected(), np.arange(len(running))).to(self.lam)
         else:
-            lam = subspace.matching(self.aim[0], self.lam, _LAM_STEP).maximum(self.aim[1])
+            lam = subspace.matching(self.residual_target[0], self.lam, _LAM_STEP).maximum(
+                self.residual_target[1]
+            )
         lam = torch.where(subspace.penalty[:, 0, 0].real > 0, lam, 0)
         limited = lam.clamp(self.lam / _LAM_STEP, self.lam * _LAM_STEP)
         self.lam = torch.where(running, torch.where(self.lam > 0, limited, lam), self.lam)
 
     def _narrow_smoothing(self, subspace: Subspace, gain: Tensor) -> None:
         cost = self.smoothing * self.lam.square() * subspace.penalty[:, -1, -1].real
-        narrowed = self.smoothing * (1 - self.penalty.narrowing(gain / (self._haste * cost)))
+        narrowed = self.smoothing * (1 - self.penalty.narrowing(gain / (self._acceleration * cost)))
         self.smoothing = narrowed.clamp(min=_NARROWEST / (self._head_start + self.steps + 1))
 
     def step(self) -> None:
@@ -217,5 +225,5 @@ class MajorizingEngine(SteppingEngine):
         shift = self.lam.square().to(self.b)
         bounded = weighted(cut.Lx, weights)
         slope = inner(cut.Ax, self.misfit) - shift * inner(bounded, self.point.Lx)
-        best = slope / nonzero(inner(cut.Ax, cut.Ax) + shift * inner(bounded, cut.Lx))
+        best = slope / safe_divisor(inner(cut.Ax, cut.Ax) + shift * inner(bounded, cut.Lx))
         return cut.times(torch.where(best > _WHOLE_STEP, 1, best.clamp(min=0)))

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ....core.tensors import inner, nonzero
+from ....core.tensors import inner, safe_divisor
 from ....operators.spectra.transforms import power
 from .grid import Grid
 
@@ -14,7 +14,7 @@ from .grid import Grid
 _RELAXATION = 1.7
 
 
-class Term(ABC):
+class ADMMTerm(ABC):
     """``sum`` is z + u, and ``dual`` is u, which is zero outside ``window``.
 
     z minimizes the term + ``rho`` ‖z − ``sum``‖². ``rho`` has one value per sample, on the device.
@@ -51,13 +51,13 @@ class Term(ABC):
         return values.view(-1, *[1] * (self.sum.ndim - 1))
 
 
-class Fit(Term):
-    """``emphasis`` · ‖w z − b‖², with K the convolution."""
+class DataTerm(ADMMTerm):
+    """``data_weight`` · ‖w z − b‖², with K the convolution."""
 
     def __init__(self, mapped: Tensor, grid: Grid, b: Tensor, weights: Tensor | None) -> None:
         super().__init__(mapped, grid.data)
         self.b, self.weights = b, weights
-        self.emphasis = torch.ones_like(self.rho)
+        self.data_weight = torch.ones_like(self.rho)
 
     def follow(self, mapped: Tensor) -> None:
         # Where there is no data, the blurred image is the next step's first guess.
@@ -68,30 +68,30 @@ class Fit(Term):
     def misfit(self, values: Tensor) -> Tensor:
         return (values if self.weights is None else values * self.weights) - self.b
 
-    def emphasis_for(self, residual: Tensor) -> Tensor:
+    def weight_for(self, residual: Tensor) -> Tensor:
         """With which z has this residual norm: exactly, if the weights are 0 or 1."""
         misfit, rho = self.misfit(self.sum[self.window]), self.rho
         if self.weights is None:
             return rho * (inner(misfit, misfit).sqrt() / residual - 1)
-        emphasis = self.emphasis
-        kept = (stiffness := self.like(rho / emphasis)) / (self.weights.square() + stiffness)
+        data_weight = self.data_weight
+        kept = (rho := self.like(rho / data_weight)) / (self.weights.square() + rho)
         square = inner(misfit := misfit * kept, misfit)
         # Newton's step on the reciprocal of the norm.
-        slope = nonzero(inner(misfit * (1 - kept), misfit))
-        return emphasis * (1 + (square.sqrt() / residual - 1) * square / slope)
+        slope = safe_divisor(inner(misfit * (1 - kept), misfit))
+        return data_weight * (1 + (square.sqrt() / residual - 1) * square / slope)
 
     def _excess(self, values: Tensor) -> Tensor:
         weights = 1 if self.weights is None else self.weights
         return self.misfit(values).mul_(
-            weights / (weights**2 + self.like(self.rho / self.emphasis))
+            weights / (weights**2 + self.like(self.rho / self.data_weight))
         )
 
 
-class Norm(Term):
+class NormTerm(ADMMTerm):
     """``weight`` · Σ |z|ᵖ, in which the dimensions ``coupled`` share one magnitude."""
 
     # For p < 1, where the slope is taken as that at this much above |z|.
-    rounding: Tensor
+    smoothing: Tensor
     # A factor on each magnitude of the image.
     factors: Tensor | None = None
 
@@ -100,23 +100,25 @@ class Norm(Term):
         self.weight = torch.zeros_like(self.rho)
         self.p, self.coupled, self._kept = p, coupled, mapped.real.new_zeros(())
 
-    def _shrinkage(self, values: Tensor, stiffness: Tensor) -> Tensor:
+    def _shrinkage(self, values: Tensor, rho: Tensor) -> Tensor:
         """The share of ``values`` that the penalty takes off."""
         weight = self.like(self.weight)
         weight = weight if self.factors is None else weight * self.factors
         if self.p == 2:
-            return weight / (weight + stiffness)
+            return weight / (weight + rho)
         squares = power(values)
         sizes = (squares.sum(self.coupled, keepdim=True) if self.coupled else squares).sqrt_()
-        threshold = weight / (2 * stiffness)
+        threshold = weight / (2 * rho)
         if self.p < 1:
-            threshold = threshold * self.p * (self._kept + self.like(self.rounding)) ** (self.p - 1)
+            threshold = (
+                threshold * self.p * (self._kept + self.like(self.smoothing)) ** (self.p - 1)
+            )
             self._kept = (sizes - threshold).clamp_(min=0)
         threshold = threshold.clamp(min=torch.finfo(sizes.dtype).tiny)
         return torch.div(threshold, sizes.clamp_(min=threshold), out=sizes)
 
 
-class Differences(Norm):
+class DifferenceTerm(NormTerm):
     """With K the gradient."""
 
     def __init__(self, mapped: Tensor, grid: Grid, p: float, coupled: int) -> None:
@@ -128,7 +130,7 @@ class Differences(Norm):
         return values.mul_(self._shrinkage(values, self.like(self.rho)))
 
 
-class Pixels(Norm):
+class PixelTerm(NormTerm):
     """With K the identity: the penalty if it is on the pixels, the bound, and the margins' rule."""
 
     def __init__(self, mapped: Tensor, grid: Grid, p: float, lower: Tensor | None) -> None:
@@ -137,9 +139,9 @@ class Pixels(Norm):
         self.copies = self.canvas.fold(mapped.real.new_ones(self.canvas.shape))
 
     def _excess(self, values: Tensor) -> Tensor:
-        x, stiffness = self.canvas.fold(values.clone()), self.like(self.rho)
+        x, rho = self.canvas.fold(values.clone()), self.like(self.rho)
         if self.canvas.margins:
-            x, stiffness = x / self.copies, stiffness * self.copies
-        x = x.addcmul_(x, self._shrinkage(x, stiffness), value=-1)
+            x, rho = x / self.copies, rho * self.copies
+        x = x.addcmul_(x, self._shrinkage(x, rho), value=-1)
         self.image = x if self.lower is None else x.clamp_(min=self.lower)
         return values - self.canvas.extend(self.image)

@@ -4,7 +4,7 @@ import collections
 import os
 import re
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import torch
@@ -14,6 +14,9 @@ from .core.checks import as_count, require_flag
 from .core.stops import StopReason
 from .solver.engines.observer import Progress
 from .solver.result import Result
+
+if TYPE_CHECKING:
+    from torch.utils.tensorboard import SummaryWriter
 
 _MOST_IMAGES = 4
 _LONGEST_SIDE = 1024
@@ -46,11 +49,15 @@ class TensorBoardLogger:
             images share it, and are clamped to it.
         prefix: the group of the tags.
         enabled: False records and computes nothing, and creates no file.
+
+    >>> import tempfile, torch_randkrylov as rk
+    >>> with tempfile.TemporaryDirectory() as folder, TensorBoardLogger(folder) as logger:
+    ...     result = rk.solve(torch.eye(3), torch.ones(3), lam=1.0, callback=logger)
     """
 
     def __init__(
         self,
-        log_dir_or_writer: Any,
+        log_dir_or_writer: "str | os.PathLike[str] | SummaryWriter",
         *,
         every: int = 1,
         image_every: int | None = None,
@@ -79,7 +86,7 @@ class TensorBoardLogger:
         self._solves_at: collections.Counter[int] = collections.Counter()
 
     @property
-    def writer(self) -> Any:
+    def writer(self) -> "SummaryWriter":
         if self._writer is None:
             from torch.utils.tensorboard import SummaryWriter
 

@@ -9,7 +9,12 @@ DEFAULT_STEPS = 100
 
 
 class StopReason(enum.Enum):
-    """Why a sample's solve ended; ``advice`` says what to do about it."""
+    """Why a sample's solve ended; ``advice`` says what to do about it.
+
+    >>> import torch, torch_randkrylov as rk
+    >>> print(rk.solve(torch.eye(3), torch.zeros(3)).stop_reason.advice)  # doctest: +ELLIPSIS
+    t...
+    """
 
     CONVERGED = "converged"
     EXACT = "exact"

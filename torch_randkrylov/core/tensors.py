@@ -1,6 +1,6 @@
 """Small helpers on tensors."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,8 @@ from .modes import is_traced
 
 Shape = tuple[int, ...]
 Map = Callable[[Tensor], Tensor]
+# What ``as_tensor`` takes.
+Array = Tensor | np.ndarray | complex | Sequence[float] | Sequence[Sequence[float]]
 
 
 def values_and_mask(value: Any) -> tuple[Any, np.ndarray | None]:

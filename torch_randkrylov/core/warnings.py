@@ -11,11 +11,24 @@ _caught = contextvars.ContextVar[list[Warning] | None]("warnings that are held b
 
 
 class AccuracyWarning(UserWarning):
-    """A solution or a gradient was returned, but is not as accurate as it looks."""
+    """A solution or a gradient was returned, but is not as accurate as it looks.
+
+    The message names the remedy. To stop a training run at the first one:
+
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", AccuracyWarning)
+    """
 
 
 class OptionWarning(UserWarning):
-    """An option has no effect on this solve, or had to give way to another."""
+    """An option has no effect on this solve, or had to give way to another.
+
+    Attributes:
+        option, complaint: its name, and the rest of the message.
+
+    >>> print(OptionWarning("sketch", "has no effect"))
+    sketch has no effect
+    """
 
     def __init__(self, option: str, complaint: str) -> None:
         super().__init__(option, complaint)
@@ -28,7 +41,10 @@ class OptionWarning(UserWarning):
 class Note(UserWarning):
     """A task has changed its input or doubts its result, and says how.
 
-    >>> warnings.simplefilter("ignore", Note)  # they are still in ``result.notes``
+    The messages are also in the result's ``notes``, so the warnings can be switched off:
+
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("ignore", Note)
     """
 
 

@@ -17,7 +17,7 @@ from ..core.random import erratic
 from ..core.tensors import as_tensor
 from ..operators.base import LinearOperator
 from ..solver.solve import solve
-from .collectives import exchanged
+from .collectives import Group, exchanged
 
 # Longer arrays are told by so many weighted sums.
 _SUMS = 16
@@ -75,7 +75,7 @@ def _shown(description: list[Any]) -> str:
 
 
 def agree(
-    rows: LinearOperator, b: Tensor, options: dict[str, Any], has_callback: bool, group: Any
+    rows: LinearOperator, b: Tensor, options: dict[str, Any], has_callback: bool, group: Group
 ) -> Agreed:
     problem = {
         "image": [str(rows.in_shape)],

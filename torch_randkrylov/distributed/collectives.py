@@ -4,12 +4,15 @@ import contextlib
 import re
 import weakref
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, Optional
 
 import torch
 import torch.distributed as dist
 import torch.nn.functional as F
 from torch import Tensor
+
+# None is the default group. It is a text, since a torch without distributed has no such class.
+Group = Optional["dist.ProcessGroup"]
 
 # How Gloo and NCCL tell of a peer that is gone or late. Gloo has no error class for it.
 _LOST_RANK = re.compile(
@@ -21,10 +24,16 @@ _for_cpu = weakref.WeakKeyDictionary[Any, Any]()
 
 
 class RankError(RuntimeError):
-    """Another rank met an error, died or did not answer in time."""
+    """Another rank met an error, died or did not answer in time.
+
+    A sharded solve raises it on the ranks that have no error of their own.
+
+    >>> issubclass(RankError, RuntimeError)
+    True
+    """
 
 
-def rank_and_size(group: Any = None) -> tuple[int, int]:
+def rank_and_size(group: Group = None) -> tuple[int, int]:
     if not (dist.is_available() and dist.is_initialized()):
         raise RuntimeError(
             "torch.distributed is not initialized; start with torchrun and call init_process_group"
@@ -48,7 +57,7 @@ def _real(tensor: Tensor) -> Tensor:
     return torch.view_as_real(tensor) if tensor.is_complex() else tensor
 
 
-def reduced(partial: Tensor, group: Any, largest: bool = False) -> Tensor:
+def reduced(partial: Tensor, group: Group, largest: bool = False) -> Tensor:
     total = partial.resolve_conj().clone(memory_format=torch.contiguous_format)
     _run(
         dist.all_reduce,
@@ -59,7 +68,7 @@ def reduced(partial: Tensor, group: Any, largest: bool = False) -> Tensor:
     return total
 
 
-def gathered(part: Tensor, lengths: Sequence[int], group: Any) -> Tensor:
+def gathered(part: Tensor, lengths: Sequence[int], group: Group) -> Tensor:
     """Join the ranks' parts along the last dimension."""
     # Gloo wants equal sizes.
     padded = F.pad(part, (0, max(lengths) - part.shape[-1])).resolve_conj().contiguous()
@@ -68,7 +77,7 @@ def gathered(part: Tensor, lengths: Sequence[int], group: Any) -> Tensor:
     return torch.cat([each[..., :n] for each, n in zip(parts, lengths, strict=True)], -1)
 
 
-def collected(thing: Any, group: Any) -> list[Any]:
+def collected(thing: Any, group: Group) -> list[Any]:
     """Every rank's object on the group's first rank, and an empty list on the others."""
     rank, size = rank_and_size(group)
     things = [None] * size if rank == 0 else None
@@ -76,12 +85,12 @@ def collected(thing: Any, group: Any) -> list[Any]:
     return things or []
 
 
-def _device_types(group: Any) -> list[str]:
+def _device_types(group: Group) -> list[str]:
     # get_backend says "undefined" after a bare init_process_group(); this lists what it set up.
     return [pair.partition(":")[0] for pair in dist.get_backend_config(group).split(",")]
 
 
-def group_for(group: Any, device: torch.device) -> Any:
+def group_for(group: Group, device: torch.device) -> Any:
     """``group``, or the same ranks under Gloo if it cannot carry data on the CPU.
 
     A bare ``init_process_group()`` on a machine with GPUs sets up NCCL alone.
@@ -98,7 +107,7 @@ def group_for(group: Any, device: torch.device) -> Any:
     return _for_cpu[group]
 
 
-def message_device(group: Any, data_device: torch.device | None) -> torch.device:
+def message_device(group: Group, data_device: torch.device | None) -> torch.device:
     """Where small control messages must lie: on the host if the group can, else with the data."""
     kinds = _device_types(group)
     if "cpu" in kinds:
@@ -108,7 +117,7 @@ def message_device(group: Any, data_device: torch.device | None) -> torch.device
     return torch.device(kinds[0])
 
 
-def exchanged(text: str, group: Any = None, device: torch.device | None = None) -> list[str]:
+def exchanged(text: str, group: Group = None, device: torch.device | None = None) -> list[str]:
     """Every rank's text. ``device`` is that of this rank's data."""
     size, device = rank_and_size(group)[1], message_device(group, device)
     own = list(text.encode(errors="replace"))
@@ -120,7 +129,7 @@ def exchanged(text: str, group: Any = None, device: torch.device | None = None) 
 
 
 @contextlib.contextmanager
-def all_or_none(group: Any = None, device: torch.device | None = None) -> Iterator[None]:
+def all_or_none(group: Group = None, device: torch.device | None = None) -> Iterator[None]:
     """Run work that has no collective in it; if it fails on one rank, it raises on all.
 
     Such an error is marked ``reached_all_ranks``: the ranks are still in step after it.

@@ -1,41 +1,64 @@
 """``solve`` on an operator whose rows are spread over the ranks."""
 
 import dataclasses
-from typing import Any
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor
 
 from ..core.checks import leading_shape
-from ..core.tensors import as_tensor, cast_like
+from ..core.tensors import Array, as_tensor, cast_like
 from ..krylov.methods import method_named
 from ..objective.problem import prepare_problem, without_masks
 from ..operators.adapters import operator_for_data
-from ..solver.engines.observer import Progress, asks_to_stop
+from ..operators.base import OperatorLike
+from ..solver.engines.observer import Callback, Progress, asks_to_stop
+from ..solver.keywords import ShardedOptions
 from ..solver.options import Options, as_rule
 from ..solver.result import Result
 from ..solver.solve import solve as solve_whole
 from .agreement import agree
-from .collectives import all_or_none, group_for, message_device, reduced
+from .collectives import Group, all_or_none, group_for, message_device, reduced
 from .sharding import ShardedOperator
 
 
-def solve(A: Any, b: Any, *, group: Any = None, callback: Any = None, **options: Any) -> Result:
+def solve(
+    A: OperatorLike,
+    b: Array,
+    *,
+    group: Group = None,
+    callback: Callback | None = None,
+    **given: Unpack[ShardedOptions],
+) -> Result:
     """Minimize Σᵣ ‖Aᵣx − bᵣ‖² + λ²‖x − prior‖², where rank r passes its own Aᵣ and bᵣ.
 
-    ``A`` is any operator from the whole image to this rank's data. Each rank stores only its
-    slices of the two bases, and gets the whole result. ``options`` are those of ``rk.solve``,
-    alike on all ranks: ``prior``, ``x0`` and ``x_true`` are whole images, a noise norm is that of
-    all the data, and ``weights`` belong to this rank's data. Any rank may pass a ``callback``.
+    Each rank stores only its slices of the two bases.
+
+    Args:
+        A, b: any operator from the whole image to this rank's data, and that data.
+        callback: as in ``rk.solve``. Any rank may pass one.
+        **given: the options of ``rk.solve``, alike on all ranks: ``prior``, ``x0`` and ``x_true``
+            are whole images, and a noise norm is that of all the data. ``weights`` are this rank's.
+        group: the process group; by default all ranks.
+
+    Returns:
+        The same ``Result``, with the whole image, on every rank.
+
+    >>> import torch.distributed as dist
+    >>> dist.init_process_group("gloo", store=dist.HashStore(), rank=0, world_size=1)
+    >>> solve(torch.eye(2), torch.tensor([2.0, 4.0]), lam=1.0).x
+    tensor([1., 2.])
+    >>> dist.destroy_process_group()
     """
+    options = dict[str, Any](given)
     device = b.device if isinstance(b, Tensor) else torch.device("cpu")
     group = group_for(group, device)
     with all_or_none(group, device):
         b, options["weights"] = without_masks(b, options.get("weights"))
         rows, checked = operator_for_data(A, b), Options.among(options)
         has_adjoint = method_named(checked.method).needs_adjoint
-        given = options.get("prior"), options["weights"]
-        problem = prepare_problem(rows, b, *given, has_adjoint=has_adjoint, check=checked.check)
+        parts = options.get("prior"), options["weights"]
+        problem = prepare_problem(rows, b, *parts, has_adjoint=has_adjoint, check=checked.check)
         if problem.entries_per_value > 1:
             raise NotImplementedError(
                 "a sharded solve takes no real image with complex data; let the operator return "
@@ -85,6 +108,6 @@ def solve(A: Any, b: Any, *, group: Any = None, callback: Any = None, **options:
             sharded, b, callback=shared_callback if any_callback else None, **options
         )
         result = dataclasses.replace(result, x=whole(result.x))
-    if hasattr(callback, "finish"):
+    if callback and hasattr(callback, "finish"):
         callback.finish(result)
     return result

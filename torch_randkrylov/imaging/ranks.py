@@ -38,7 +38,7 @@ class Ranks:
         self.rank, self.count = rank_and_size() if self.are_several else (0, 1)
         self.is_first = self.rank == 0
         patience = datetime.timedelta(seconds=max(timeout, _PATIENCE))
-        self._patient = (
+        self._patient: Any = (
             dist.new_group(timeout=patience, backend="gloo") if self.are_several else None
         )
 

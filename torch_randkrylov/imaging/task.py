@@ -1,9 +1,10 @@
 """What the tasks have in common: each poses an input as a problem, solves it and writes it."""
 
+import contextlib
 import functools
 import hashlib
 import time
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
@@ -94,7 +95,7 @@ class Task(Generic[S]):
         raise NotImplementedError
 
     def prepare(self) -> None:
-        with recording(self._caught), torch.no_grad():
+        with self._working():
             with self.ranks.together():
                 self.load()
             self.load_together()
@@ -117,10 +118,8 @@ class Task(Generic[S]):
             input=str(source), method=settings.method, penalty=settings.penalty_name
         )
         result.output, result._sources = str(output) if output else None, [source, *self.also_read]
-        # A single image or sinogram is solved whole, and a scan's stack in parts.
-        room = for_work_of(image=self.host_bytes_per_value // self.ranks.count)
         try:
-            with recording(self._caught), torch.no_grad(), room:
+            with self._working():
                 self._solve(source, output, result)
                 with self.ranks.together():
                     if output and isinstance(result._picture, Picture):
@@ -132,6 +131,13 @@ class Task(Generic[S]):
         finally:
             self._caught.clear()
         return result
+
+    @contextlib.contextmanager
+    def _working(self) -> Iterator[None]:
+        # A single image or sinogram is solved whole, and a scan's stack in parts.
+        room = for_work_of(image=self.host_bytes_per_value // self.ranks.count)
+        with recording(self._caught), torch.no_grad(), room:
+            yield
 
     def _solve(self, source: Source, output: Path | None, result: TaskResult) -> None:
         say = self.say and functools.partial(self.say, "progress")

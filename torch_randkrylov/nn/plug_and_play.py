@@ -1,13 +1,16 @@
 """Alternating a denoiser with the reconstruction step."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, Unpack
 
 import torch
 from torch import Tensor, nn
 
 from ..core.checks import as_count
 from ..core.modules import AtomicLoad
+from ..core.tensors import Array
+from ..operators.base import OperatorLike
+from ..solver.keywords import Lam, PlugAndPlayOptions
 from .gradient_check import GradientCheck
 from .half_precision import in_precision_of
 from .reconstruction import Reconstruction, needs_damping
@@ -26,20 +29,27 @@ class PlugAndPlay(AtomicLoad):
         method: as in ``solve``. LSMR runs damped, so that it has the same objective.
         **options: for ``Reconstruction``, ``fixed_steps`` among them. With ``learn_lam=True`` each
             solve learns its own λ.
+
+    A call takes the data ``(*batch, *A.out_shape)``, and returns the images
+    ``(*batch, *A.in_shape)``.
+
+    >>> network = PlugAndPlay(torch.eye(2), torch.relu, rounds=1, lam=1.0)
+    >>> network(torch.tensor([4.0, -4.0]))
+    tensor([ 3., -2.])
     """
 
     def __init__(
         self,
-        A: Any,
+        A: OperatorLike | None,
         denoiser: Callable[[Tensor], Tensor],
         rounds: int = 4,
-        lam: Any = 0.1,
+        lam: Lam | Sequence[Lam] = 0.1,
         method: str = "lsqr",
-        **options: Any,
+        **options: Unpack[PlugAndPlayOptions],
     ) -> None:
         super().__init__()
         count = as_count(rounds, "rounds") + 1
-        lams = lam if isinstance(lam, list | tuple) else [lam] * count
+        lams: Any = lam if isinstance(lam, list | tuple) else [lam] * count
         if len(lams) != count:
             raise ValueError(f"lam has {len(lams)} values, but {rounds} rounds take {count} solves")
         options.setdefault("damped", needs_damping(method))
@@ -52,7 +62,9 @@ class PlugAndPlay(AtomicLoad):
         for step in self.steps[1:] if options.get("fixed_steps") else ():
             step.sketches = self.steps[0].sketches
 
-    def forward(self, b: Tensor, prior: Any = None, *, operator: Any = None) -> Tensor:
+    def forward(
+        self, b: Tensor, prior: Array | None = None, *, operator: OperatorLike | None = None
+    ) -> Tensor:
         first, *others = self.steps
         operator = first.operator if operator is None else operator
         x = first(b, prior, operator=operator)
@@ -60,8 +72,11 @@ class PlugAndPlay(AtomicLoad):
             x = step(b, self._denoised(x), operator=operator)
         return x
 
+    if TYPE_CHECKING:
+        __call__ = forward
+
     def check_gradient(
-        self, b: Tensor, prior: Any = None, *, operator: Any = None
+        self, b: Tensor, prior: Array | None = None, *, operator: OperatorLike | None = None
     ) -> GradientCheck:
         """``Reconstruction.check_gradient`` of each solve, on the inputs that it gets."""
         operator = self.steps[0].operator if operator is None else operator

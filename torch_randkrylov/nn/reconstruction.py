@@ -3,19 +3,21 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import torch
 from torch import Tensor, nn
 
 from ..core.checks import require_flag, require_known, require_nonnegative
 from ..core.modules import AtomicLoad, hold, named_tensors
-from ..core.tensors import as_tensor
+from ..core.tensors import Array, as_tensor
 from ..krylov.methods import method_named
 from ..objective.penalties.sparsity import Sparsity
 from ..objective.penalties.total_variation import TotalVariation
 from ..operators.adapters import as_operator, is_physics
+from ..operators.base import OperatorLike
 from ..solver.fixed_steps.inputs import sketches_for, solve_in_fixed_steps, steps_of
+from ..solver.keywords import Backward, CallOptions, Lam, LayerOptions
 from ..solver.options import Options, as_rule
 from ..solver.refusals import refuse_conflicts
 from ..solver.result import Result
@@ -47,12 +49,16 @@ class Reconstruction(AtomicLoad):
 
     Args:
         A: the operator, or None if each call brings its own.
+        method, max_iter: as in ``solve``.
         lam: as in ``solve``; the starting value if it is learned.
         learn_lam: train log λ, which keeps λ positive.
         backward: ``"unrolled"`` or ``"implicit"``.
         fixed_steps: take exactly ``max_iter`` steps at a given λ, all on the device. The layer
             then compiles, exports, has second derivatives and works under ``torch.func``.
-        **options: any other option of ``solve``.
+        **given: any other option of ``solve``.
+
+    A call takes the data ``(*batch, *A.out_shape)`` and a prior, and returns the images
+    ``(*batch, *A.in_shape)``.
 
     >>> layer = Reconstruction(torch.eye(2), lam=1.0, learn_lam=True)
     >>> layer(torch.ones(2)).sum().backward()
@@ -62,21 +68,27 @@ class Reconstruction(AtomicLoad):
 
     # Layers that were pickled without it have this.
     fixed_steps = False
+    option_lam: Lam
 
     def __init__(
         self,
-        A: Any,
+        A: OperatorLike | None,
         method: str = "lsqr",
-        lam: Any = 0.1,
+        lam: Lam = 0.1,
         learn_lam: bool = False,
         max_iter: int = 20,
-        backward: str = "unrolled",
+        backward: Backward = "unrolled",
         *,
         fixed_steps: bool = False,
-        **options: Any,
+        **given: Unpack[LayerOptions],
     ) -> None:
         super().__init__()
-        options |= {"method": method, "max_iter": max_iter, "backward": backward}
+        options: dict[str, Any] = {
+            **given,
+            "method": method,
+            "max_iter": max_iter,
+            "backward": backward,
+        }
         _check(options | {"lam": lam})
         # Physics learn their shapes from the data, so they are wrapped at each call.
         self.operator = A if A is None or is_physics(A) else as_operator(A)
@@ -111,12 +123,18 @@ class Reconstruction(AtomicLoad):
                 setattr(self, f"option_{name}", value)
 
     @property
-    def lam(self) -> Any:
+    def lam(self) -> Lam:
         """The present λ, or the rule that chooses it."""
         return self.log_lam.exp() if self.learn_lam else self.option_lam
 
     def forward(
-        self, b: Tensor, prior: Any = None, *, lam: Any = None, operator: Any = None, **options: Any
+        self,
+        b: Tensor,
+        prior: Array | None = None,
+        *,
+        lam: Lam | None = None,
+        operator: OperatorLike | None = None,
+        **options: Unpack[CallOptions],
     ) -> Tensor:
         """The reconstruction; ``lam``, ``operator`` and any option replace the layer's own."""
         operator, own = self._arguments(prior, lam, operator)
@@ -138,25 +156,35 @@ class Reconstruction(AtomicLoad):
         # A view that is changed in place would lose the hook that FSDP puts on it.
         return x.clone()
 
+    if TYPE_CHECKING:
+        __call__ = forward
+
     def solve(
-        self, b: Tensor, prior: Any = None, *, lam: Any = None, operator: Any = None, **options: Any
+        self,
+        b: Tensor,
+        prior: Array | None = None,
+        *,
+        lam: Lam | None = None,
+        operator: OperatorLike | None = None,
+        **options: Unpack[CallOptions],
     ) -> Result:
         """As ``forward``, but with λ, steps, stop reasons and history.
 
         Those are made on the host, so with ``fixed_steps`` it is the ordinary solve at ``tol=0``.
         """
         operator, own = self._arguments(prior, lam, operator)
-        if self.fixed_steps:
-            own["tol"] = 0
-        return solve(operator, b, **(own | options))
+        own.update({"tol": 0} if self.fixed_steps else {}, **options)
+        return solve(operator, b, **own)
 
     def check_gradient(
         self,
         b: Tensor,
-        prior: Any = None,
+        prior: Array | None = None,
         *,
         loss: Callable[[Tensor], Tensor] | None = None,
-        **options: Any,
+        lam: Lam | None = None,
+        operator: OperatorLike | None = None,
+        **options: Unpack[CallOptions],
     ) -> GradientCheck:
         """Can the gradient be trusted on such data? If not, an ``AccuracyWarning`` says why.
 
@@ -165,7 +193,7 @@ class Reconstruction(AtomicLoad):
         the ordinary solve, and changes no ``.grad``.
 
         Args:
-            b, prior, **options: as for a call of the layer.
+            b, prior, lam, operator, **options: as for a call of the layer.
             loss: maps the reconstruction to a number. By default two typical losses are tried.
 
         >>> layer = Reconstruction(torch.eye(2), lam=1.0, learn_lam=True, fixed_steps=True)
@@ -174,12 +202,12 @@ class Reconstruction(AtomicLoad):
         inputs = {"b": (b := as_tensor(b, "b").detach().requires_grad_())}
         if isinstance(prior, Tensor):
             inputs["prior"] = prior = as_tensor(prior, "prior").detach().requires_grad_()
-        for name, value in {"": self, **options}.items():
+        for name, value in {"": self, "lam": lam, "operator": operator, **options}.items():
             found = named_tensors(value, name) if isinstance(value, nn.Module) else [(name, value)]
             inputs |= {key: t for key, t in found if isinstance(t, Tensor) and t.requires_grad}
         return compare_gradients(
-            lambda: self(b, prior, **options),
-            lambda: self.solve(b, prior, **options).x,
+            lambda: self(b, prior, lam=lam, operator=operator, **options),
+            lambda: self.solve(b, prior, lam=lam, operator=operator, **options).x,
             inputs,
             loss,
         )

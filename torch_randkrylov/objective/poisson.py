@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..core.random import generator_for
-from ..core.tensors import safe_divisor, widened
+from ..core.tensors import Array, safe_divisor, widened
 from ..core.warnings import AccuracyWarning, warn
 from ..operators.base import Scaled
 from .problem import Problem
@@ -22,16 +22,25 @@ _MOST_CUT_OFF = 0.1
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Poisson:
-    """b = ``gain`` · photons + ``offset``, whose mean is A x + ``background`` + ``offset``.
+    """Counted photons: b = gain · photons + offset, whose mean is Ax + background + offset.
 
-    So ``gain`` is the data's units per photon, and all else is in the data's units. ``offset`` and
-    ``background`` may be arrays that broadcast against the data. With the photons
-    y = max(b − offset, 0) / gain and their mean m, the data term is 2 Σ m − y + y log(y / m).
+    With the photons y = max(b − offset, 0) / gain and their mean m, the data term is
+    2 Σ m − y + y log(y / m). Pass it to ``solve`` as ``noise``.
+
+    Args:
+        gain: the data's units per photon.
+        offset, background: the value with no light, and light that is not the image's. Each is in
+            the data's units: a number, or an array that broadcasts against the data.
+
+    >>> import torch, torch_randkrylov as rk
+    >>> b = torch.tensor([130.0, 170.0])
+    >>> rk.solve(torch.eye(2), b, lam=0, noise=Poisson(offset=100)).x.round()
+    tensor([30., 70.])
     """
 
     gain: float = 1.0
-    offset: Any = 0.0
-    background: Any = 0.0
+    offset: Array = 0.0
+    background: Array = 0.0
 
     def __post_init__(self) -> None:
         if not (isinstance(self.gain, numbers.Real) and 0 < self.gain < math.inf):

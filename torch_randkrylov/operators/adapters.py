@@ -13,7 +13,7 @@ from torch import Tensor
 from ..core.checks import leading_shape, require_finite
 from ..core.modules import hold
 from ..core.tensors import Map, as_tensor, cast_like, working_dtype
-from .base import LinearOperator, PreparedOperator
+from .base import LinearOperator, OperatorLike, PreparedOperator
 from .products import reshaping
 from .sparse import SparseOperator, matrix_shapes
 
@@ -75,7 +75,7 @@ class HostOperator(PreparedOperator):
     def has_complex_values(self) -> bool:
         return np.dtype(self.wrapped.dtype).kind == "c"
 
-    def foreign_parts(self) -> list[Any]:
+    def foreign_parts(self) -> list[object]:
         return [self.wrapped]
 
     def of_real_image(self, x: Tensor) -> Tensor:
@@ -101,7 +101,7 @@ class PhysicsOperator(LinearOperator):
         super().__init__(in_shape, out_shape)
         self.physics = physics
 
-    def foreign_parts(self) -> list[Any]:
+    def foreign_parts(self) -> list[object]:
         return [self.physics]
 
     def forward(self, x: Tensor) -> Tensor:
@@ -187,11 +187,19 @@ def _declared_shape(physics: Any) -> Sequence[int]:
 
 
 def as_operator(
-    thing: Any, *, in_shape: Sequence[int] | None = None, out_shape: Sequence[int] | None = None
+    thing: OperatorLike,
+    *,
+    in_shape: Sequence[int] | None = None,
+    out_shape: Sequence[int] | None = None,
 ) -> LinearOperator:
     """Wrap a dense or sparse matrix, a SciPy or PyLops operator, or deepinv linear physics.
 
-    ``in_shape`` and ``out_shape`` say which images the columns and rows stand for.
+    Args:
+        thing: a matrix is ``(m, n)``, and acts on images that are flattened row by row.
+        in_shape, out_shape: the shapes that its n columns and m rows stand for; by default flat.
+
+    Returns:
+        A ``LinearOperator``; ``thing`` itself if it is one.
 
     >>> as_operator(torch.ones(3, 4), in_shape=(2, 2))(torch.ones(2, 2))
     tensor([4., 4., 4.])
@@ -205,7 +213,7 @@ def as_operator(
     if scipy.sparse.issparse(thing) or (
         isinstance(thing, Tensor) and thing.layout != torch.strided
     ):
-        return SparseOperator(thing, in_shape, out_shape)
+        return SparseOperator(thing, in_shape, out_shape)  # type: ignore[arg-type]
     if isinstance(thing, Tensor | np.ndarray):
         return DenseOperator(as_tensor(thing, "the matrix"), in_shape, out_shape)
     if hasattr(thing, "matvec") and hasattr(thing, "shape"):

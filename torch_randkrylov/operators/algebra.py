@@ -10,7 +10,7 @@ from torch import Tensor
 from ..core.checks import common_batch
 from ..core.tensors import Map
 from .adapters import as_operator
-from .base import Combination, LinearOperator, PreparedOperator
+from .base import Combination, LinearOperator, OperatorLike, PreparedOperator
 
 # Stored operators name these two classes here.
 from .base import Composed, Scaled  # isort: skip  # noqa: F401
@@ -42,8 +42,18 @@ class Stacked(Combination):
         return forward, adjoint
 
 
-def stack(first: Any, *others: Any) -> LinearOperator:
-    """Several operators on one image, as one whose output joins theirs, flattened, in order."""
+def stack(first: OperatorLike, *others: OperatorLike) -> LinearOperator:
+    """Several operators on one image as one: x ↦ [A₁x; A₂x; …].
+
+    Args:
+        first, *others: anything that ``as_operator`` takes, all with one ``in_shape``.
+
+    Returns:
+        An operator whose output joins theirs, flattened, in order.
+
+    >>> stack(torch.eye(2), torch.ones(1, 2))(torch.tensor([1.0, 2.0]))
+    tensor([1., 2., 3.])
+    """
     return Stacked(first, *others)
 
 

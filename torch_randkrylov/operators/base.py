@@ -3,9 +3,10 @@
 import functools
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -27,6 +28,19 @@ MOST_CHANNELS = 4
 _DOUBLE = (torch.float64, torch.complex128)
 
 
+class Matrix(Protocol):
+    """A dense or sparse matrix of torch, NumPy or SciPy, or an operator of SciPy or PyLops."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+
+# What ``as_operator`` takes. Modules are this library's operators and deepinv's physics.
+OperatorLike = nn.Module | Matrix
+# What ``precondition`` takes. A function gets the images, and λ if it has a second parameter.
+PreconditionerLike = str | bool | OperatorLike | Map | Callable[[Tensor, Tensor], Tensor] | None
+
+
 class Convolution(NamedTuple):
     """weights · (psf ∗ x) over the last ``dims`` dimensions; ``psf`` has a batch in front."""
 
@@ -42,6 +56,10 @@ class LinearOperator(AtomicLoad):
 
     A subclass defines ``forward`` for input with a leading batch dimension. Unless it also
     defines ``adjoint``, autograd provides the exact one.
+
+    Args:
+        in_shape, out_shape: of one image and of its data. ``A(x)`` maps ``(*batch, *in_shape)`` to
+            ``(*batch, *out_shape)``, and ``A.adjoint(y)`` maps back.
 
     >>> class RunningSum(LinearOperator):
     ...     def forward(self, x):
@@ -64,6 +82,10 @@ class LinearOperator(AtomicLoad):
 
     def forward(self, x: Tensor) -> Tensor:
         raise NotImplementedError(f"{type(self).__name__} must define forward(x)")
+
+    if TYPE_CHECKING:
+
+        def __call__(self, x: Tensor | np.ndarray) -> Tensor: ...
 
     def adjoint(self, y: Tensor) -> Tensor:
         """Apply the conjugate transpose."""
@@ -144,7 +166,7 @@ class LinearOperator(AtomicLoad):
         """For a blur, its PSFs and the weights on its output, if any."""
         return None
 
-    def offer_preconditioner(self) -> Any:
+    def offer_preconditioner(self) -> PreconditionerLike:
         """What ``precondition="auto"`` uses: anything that this option takes, or None."""
         return None
 
@@ -160,11 +182,11 @@ class LinearOperator(AtomicLoad):
                 if own.ndim:
                     require_same_device(tensor, name, own.device, "the operator")
 
-    def foreign_parts(self) -> list[Any]:
+    def foreign_parts(self) -> list[object]:
         """The objects in it whose products are not this library's, and so may be wrong."""
         return [self]
 
-    def defining_state(self) -> dict[str, Any] | None:
+    def defining_state(self) -> dict[str, object] | None:
         """For a built-in operator, the attributes that its products need."""
         return None
 
@@ -207,12 +229,12 @@ class PreparedOperator(LinearOperator):
     def has_complex_values(self) -> bool:
         return any(tensor.is_complex() for tensor in self._own_tensors())
 
-    def foreign_parts(self) -> list[Any]:
+    def foreign_parts(self) -> list[object]:
         if self._is_intercepted():
             return [self]
         return [each for part in self._operators_in_it() for each in part.foreign_parts()]
 
-    def defining_state(self) -> dict[str, Any] | None:
+    def defining_state(self) -> dict[str, object] | None:
         if self._defining is None or self._is_intercepted():
             return None
         return {name: getattr(self, name) for name in ("in_shape", "out_shape", *self._defining)}
@@ -307,7 +329,7 @@ class Scaled(Combination):
         weights = self.factor if blur.weights is None else self.factor * blur.weights
         return blur._replace(weights=weights)
 
-    def offer_preconditioner(self) -> Any:
+    def offer_preconditioner(self) -> PreconditionerLike:
         # Those with a name are fitted to the whole operator; any other would miss the factor.
         offer = self.parts[0].offer_preconditioner()
         return offer if isinstance(offer, str) and not self._is_intercepted() else None

@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,7 +10,7 @@ from torch import Tensor
 from ..core.checks import as_shape, require_finite_constant, warn_of_ambiguity
 from ..core.modules import hold
 from ..core.registry import require_choice
-from ..core.tensors import Map, Shape, as_tensor, cast_like, has_values, working_dtype
+from ..core.tensors import Array, Map, Shape, as_tensor, cast_like, has_values, working_dtype
 from .base import MOST_CHANNELS, Convolution, PreparedOperator
 from .boundaries import BOUNDARIES
 from .convolution import FourierConvolution
@@ -37,7 +36,7 @@ class Blur(PreparedOperator):
     psf: Tensor
     _defining = ("psf", "boundary")
 
-    def __init__(self, psf: Any, image_shape: Sequence[int], boundary: str = "symmetric") -> None:
+    def __init__(self, psf: Array, image_shape: Sequence[int], boundary: str = "symmetric") -> None:
         require_choice(boundary, "boundary", BOUNDARIES)
         psf = as_tensor(psf, "psf")
         image = as_shape(image_shape, "image_shape")
@@ -87,7 +86,7 @@ class Blur(PreparedOperator):
         psf = self.psf.reshape(*self.batch_shape, *kernel)
         return Convolution(psf, len(kernel), boundary=self.boundary)
 
-    def offer_preconditioner(self) -> Any:
+    def offer_preconditioner(self) -> str | None:
         return None if self._is_intercepted() else "transform"
 
     def singular_value_sample(self) -> Tensor | None:

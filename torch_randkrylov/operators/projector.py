@@ -15,7 +15,7 @@ from torch import Tensor
 from ..core.checks import as_constant, as_shape
 from ..core.modes import is_intercepted
 from ..core.specs import rebuilt, spec_of_state
-from ..core.tensors import Map, Shape
+from ..core.tensors import Array, Map, Shape
 from .base import PreparedOperator
 from .geometry import Rays, as_grid, detector_positions, fan_rays, rays_between
 from .projection import portable
@@ -99,6 +99,11 @@ class Projector(Scanners, UnlistedTensorsOperator):
     It takes the same arguments, and 40 bytes for each ray. Its geometry is not in the
     ``state_dict``. It computes in the precision of its input, so ``dtype`` has no effect.
 
+    Args:
+        size: the image's side, or ``(H, W)``.
+        starts, ends: the rays' ends ``(*out_shape, 2)`` as (x, y), in pixels from the centre,
+            with y up. ``parallel_beam``, ``fan_beam`` and ``seismic`` work them out for you.
+
     >>> Projector.parallel_beam(4, [0, 90], 2)(torch.ones(4, 4))
     tensor([[4., 4.],
             [4., 4.]])
@@ -108,7 +113,12 @@ class Projector(Scanners, UnlistedTensorsOperator):
     _defining: tuple[str, ...] = _unlisted
 
     def __init__(
-        self, size: int | Sequence[int], starts: Any, ends: Any, *, dtype: torch.dtype | None = None
+        self,
+        size: int | Sequence[int],
+        starts: Array,
+        ends: Array,
+        *,
+        dtype: torch.dtype | None = None,
     ) -> None:
         grid, rays = as_grid(size), rays_between(starts, ends)
         super().__init__(grid, rays.shape)
@@ -118,7 +128,7 @@ class Projector(Scanners, UnlistedTensorsOperator):
     @staticmethod
     def cone_beam(
         size: int | Sequence[int],
-        angles_deg: Any,
+        angles_deg: Array,
         detectors: int | Sequence[int],
         *,
         source_distance: float,
@@ -154,7 +164,7 @@ class Projector(Scanners, UnlistedTensorsOperator):
         lengths = np.hypot(sum(distances), detector_positions(panel[1], pitches[1], offset))
         return ConeProjector(volume, fan, heights, lengths)
 
-    def offer_preconditioner(self) -> Any:
+    def offer_preconditioner(self) -> str | None:
         return "ramp" if len(self.in_shape) == 2 else None
 
     def of_angles(self, own: slice) -> Self:

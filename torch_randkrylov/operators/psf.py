@@ -21,9 +21,15 @@ def _positive(value: float | Tensor, name: str) -> float:
 
 
 def gaussian_psf(sigma: float | Tensor, *, size: int | None = None, ndim: int = 2) -> Tensor:
-    """A Gaussian of width ``sigma`` pixels, cut at 4σ unless ``size`` is given.
+    """A Gaussian exp(−r² / 2σ²), scaled to a sum of 1.
 
-    It is differentiable in a tensor ``sigma``, and a batch of widths gives a batch of PSFs.
+    Args:
+        sigma: σ in pixels. A tensor gets a gradient, and a batch of widths gives a batch of PSFs.
+        size: the side; by default it reaches to 4σ.
+        ndim: the number of dimensions.
+
+    Returns:
+        ``(*sigma.shape, size, size)``, or as many sizes as ``ndim`` asks for.
 
     >>> gaussian_psf(2.0).shape
     torch.Size([17, 17])
@@ -39,7 +45,17 @@ def gaussian_psf(sigma: float | Tensor, *, size: int | None = None, ndim: int = 
 
 
 def defocus_psf(radius: float) -> Tensor:
-    """A uniform disc of ``radius`` pixels; a rim pixel gets the part of it that is covered."""
+    """A uniform disc with a sum of 1. A pixel on its rim gets the part of it that is covered.
+
+    Args:
+        radius: in pixels.
+
+    Returns:
+        The smallest square of an odd side that holds it.
+
+    >>> defocus_psf(3).shape
+    torch.Size([7, 7])
+    """
     radius = _positive(as_constant(radius, "radius"), "radius")
     size = 2 * math.ceil(radius - 0.5) + 1
     fine = (torch.arange(size * _SUBPIXELS) + 0.5) / _SUBPIXELS - size / 2
@@ -49,7 +65,18 @@ def defocus_psf(radius: float) -> Tensor:
 
 
 def motion_psf(length: float, angle_deg: float = 0.0) -> Tensor:
-    """A straight streak ``length`` pixels long, ``angle_deg`` anticlockwise from horizontal."""
+    """A straight streak with a sum of 1.
+
+    Args:
+        length: in pixels.
+        angle_deg: anticlockwise from the horizontal.
+
+    Returns:
+        The smallest square of an odd side that holds it at any angle.
+
+    >>> motion_psf(3)[1]
+    tensor([0.3333, 0.3333, 0.3333])
+    """
     length = _positive(as_constant(length, "length"), "length")
     angle_deg = as_constant(angle_deg, "angle_deg")
     if not math.isfinite(angle_deg):

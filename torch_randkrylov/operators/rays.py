@@ -9,7 +9,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from ..core.tensors import Shape
+from ..core.tensors import Array, Shape
 from .geometry import Rays, as_grid, in_slabs, rays_between
 from .scanners import Scanners
 from .sparse import SparseOperator
@@ -75,17 +75,28 @@ class RayTracing(Scanners, SparseOperator):
 
     A ray on a grid line belongs to the pixels to its right or above it.
 
+    Args:
+        size: the image's side, or ``(H, W)``.
+        starts, ends: the rays' ends ``(*out_shape, 2)`` as (x, y), in pixels from the centre,
+            with y up. ``parallel_beam``, ``fan_beam`` and ``seismic`` work them out for you.
+        dtype: of the stored lengths.
+
     >>> RayTracing(4, [[-9.0, 0.5]], [[9.0, 0.5]])(torch.ones(4, 4))
     tensor([4.])
     """
 
     def __init__(
-        self, size: int | Sequence[int], starts: Any, ends: Any, *, dtype: torch.dtype | None = None
+        self,
+        size: int | Sequence[int],
+        starts: Array,
+        ends: Array,
+        *,
+        dtype: torch.dtype | None = None,
     ) -> None:
         grid, rays = as_grid(size), rays_between(starts, ends)
         with torch.device("cpu"):
             matrix = ray_matrix(grid, rays, dtype or torch.get_default_dtype())
         super().__init__(matrix, grid, rays.shape)
 
-    def offer_preconditioner(self) -> Any:
+    def offer_preconditioner(self) -> str | None:
         return "ramp"

@@ -1,7 +1,5 @@
 """An operator from real images to complex data, as a real one."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -32,7 +30,7 @@ class RealImage(LinearOperator):
     def count_spatial_dims(self) -> int:
         return self.operator.count_spatial_dims()
 
-    def foreign_parts(self) -> list[Any]:
+    def foreign_parts(self) -> list[object]:
         return self.operator.foreign_parts()
 
     def forward(self, x: Tensor) -> Tensor:

@@ -5,10 +5,11 @@ from typing import Any, Self
 
 import torch
 
+from ..core.tensors import Array
 from .geometry import Rays, as_coordinates, fan_rays, look_like_radians, parallel_rays, seismic_rays
 
 
-def warn_of_radians(angles_deg: Any) -> None:
+def warn_of_radians(angles_deg: Array) -> None:
     if look_like_radians(angles := as_coordinates(angles_deg, "angles_deg")):
         warnings.warn(
             f"angles_deg span only {angles.max() - angles.min():.3g} degrees; if they are radians, "
@@ -41,7 +42,7 @@ class Scanners:
     def parallel_beam(
         cls,
         size: int,
-        angles_deg: Any,
+        angles_deg: Array,
         detectors: int,
         *,
         spacing: float = 1.0,
@@ -63,7 +64,7 @@ class Scanners:
     def fan_beam(
         cls,
         size: int,
-        angles_deg: Any,
+        angles_deg: Array,
         detectors: int,
         *,
         source_distance: float,

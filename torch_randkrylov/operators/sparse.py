@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from ..core.checks import as_shape, require_finite, require_finite_constant, require_flag
 from ..core.modes import is_free_to_read
 from ..core.tensors import Map, Shape, as_tensor, has_values
+from .base import Matrix
 from .csr import Product, csr, traced_product
 from .products import reshaping
 from .unlisted import UnlistedTensorsOperator
@@ -70,11 +71,18 @@ def _csr_parts(matrix: Any) -> tuple[Tensor, Tensor, Tensor]:
 
 
 class SparseOperator(UnlistedTensorsOperator):
-    """A torch or SciPy sparse matrix, acting on images flattened row by row.
+    """x ↦ Mx for a sparse matrix M, on images that are flattened row by row.
 
     It is held as CSR with 32-bit indices where they fit, beside a stored transpose.
-    Gradients reach a torch matrix that requires them. With ``learn_values=True`` the safe_divisor
-    values are the parameter ``values``; ``with_values`` takes them from a network.
+
+    Args:
+        matrix: ``(m, n)``, of torch or SciPy. Gradients reach a torch matrix that requires them.
+        in_shape, out_shape: the shapes that its n columns and m rows stand for; by default flat.
+        learn_values: make the nonzero values the parameter ``values``. ``with_values`` takes them
+            from a network instead.
+
+    >>> SparseOperator(2 * scipy.sparse.identity(4), (2, 2))(torch.ones(2, 2))
+    tensor([2., 2., 2., 2.])
     """
 
     _unlisted, _saved = _SAVED + _DERIVED, _SAVED
@@ -91,7 +99,7 @@ class SparseOperator(UnlistedTensorsOperator):
 
     def __init__(
         self,
-        matrix: Any,
+        matrix: Matrix,
         in_shape: Sequence[int] | None = None,
         out_shape: Sequence[int] | None = None,
         *,
@@ -113,7 +121,7 @@ class SparseOperator(UnlistedTensorsOperator):
         self.row_starts, self.columns = starts.to(index_type), columns.to(index_type)
         if learn_values:
             self.values = nn.Parameter(values.detach().clone())
-        elif is_torch and matrix.is_leaf and matrix.requires_grad:
+        elif isinstance(matrix, Tensor) and matrix.is_leaf and matrix.requires_grad:
             self.matrix = matrix
         else:
             self.values = values
@@ -134,13 +142,13 @@ class SparseOperator(UnlistedTensorsOperator):
         clone.values = values
         return clone
 
-    def to_scipy(self) -> Any:
+    def to_scipy(self) -> scipy.sparse.csr_array:
         """A copy of the matrix as a SciPy CSR array."""
         parts = (self._stored_values().detach(), self.columns, self.row_starts)
         shape = math.prod(self.out_shape), math.prod(self.in_shape)
         return scipy.sparse.csr_array(tuple(p.cpu().numpy() for p in parts), shape, copy=True)
 
-    def defining_state(self) -> dict[str, Any] | None:
+    def defining_state(self) -> dict[str, object] | None:
         # A module that is rebuilt from this lives for one call.
         state = super().defining_state()
         return state and state | {"values": self._stored_values(), "_keeps_matrices": False}

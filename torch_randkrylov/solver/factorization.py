@@ -20,6 +20,14 @@ class Factorization:
     The k + 1 basis vectors are the columns of ``U`` and ``V``, flattened row by row. They are
     orthonormal, or with ``exact=False`` their sketches are. For Arnoldi ``U`` is ``V``, ``T`` is
     None, and ``M`` is also called ``H``. Columns past a sample's breakdown or stop are zero.
+
+    Attributes:
+        U, V: ``(*batch, m, k + 1)`` and ``(*batch, n, k + 1)``, for m data values and n pixels.
+        M, T, beta: ``(*batch, k + 1, k)``, ``(*batch, k + 1, k + 1)`` and ``(*batch,)``.
+
+    >>> import torch, torch_randkrylov as rk
+    >>> rk.golub_kahan(torch.arange(1.0, 4).diag(), torch.ones(3), 3).singular_values().round()
+    tensor([3., 2., 1.])
     """
 
     U: Tensor

@@ -1,6 +1,7 @@
 """What a solve returns."""
 
 import functools
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,8 +14,10 @@ from .engines.logs import Log
 from .factorization import Factorization, KeptBases
 
 # Stored results and warning filters name these two here.
-from ..core.stops import StopReason  # isort: skip  # noqa: F401
+from ..core.stops import StopReason  # isort: skip
 from ..core.warnings import AccuracyWarning  # isort: skip  # noqa: F401
+
+StopReasons = StopReason | list["StopReasons"]
 
 
 class History:
@@ -105,12 +108,17 @@ class Result:
     estimate of the standard deviation of one (weighted) data value, and None with other rules.
     ``sketched_steps`` counts the steps that were orthogonalized through a sketch. ``last_change``
     is what ``tol`` was last compared with, or NaN. ``plan`` says what ran.
+
+    >>> import torch, torch_randkrylov as rk
+    >>> result = rk.solve(torch.eye(3), torch.ones(5, 3), lam=1.0)
+    >>> result.x.shape, result.lam.shape, result.history.residual.shape
+    (torch.Size([5, 3]), torch.Size([5]), torch.Size([5, 1]))
     """
 
     x: Tensor = field(repr=False)
     lam: Tensor
     iterations: Tensor
-    stop_reason: Any
+    stop_reason: StopReasons
     residual: Tensor
     history: History = field(repr=False)
     _kept: KeptBases | None = field(default=None, repr=False)
@@ -128,7 +136,7 @@ class Result:
         """The solution for another λ, with no operator product. Needs ``keep_basis=True``."""
         return self._bases().solution(lam)
 
-    def lam_path(self, lams: Any) -> Tensor:
+    def lam_path(self, lams: Iterable[float | Tensor]) -> Tensor:
         """The solutions for a sequence of λ, stacked along a new first dimension."""
         return torch.stack([self.at_lam(lam) for lam in lams])
 

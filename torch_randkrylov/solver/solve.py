@@ -1,12 +1,13 @@
 """The entry point: keywords, a plan, its engine, the result."""
 
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..core.modes import full_precision, never_compiled
+from ..core.tensors import Array
 from ..core.warnings import warn
 from ..krylov.methods import method_named
 from ..objective.objective import Objective
@@ -14,8 +15,18 @@ from ..objective.poisson import counted
 from ..objective.problem import Problem, prepare_problem, without_masks
 from ..objective.rules.discrepancy import Discrepancy
 from ..operators.adapters import with_joined_data
+from ..operators.base import OperatorLike, PreconditionerLike
 from .engines.observer import Callback, Observer
 from .factorization import Factorization
+from .keywords import (
+    Backward,
+    KrylovOptions,
+    Lam,
+    NoiseModelLike,
+    PenaltyLike,
+    SketchLike,
+    SketchSize,
+)
 from .options import Options, as_penalty, as_rule
 from .plan import Request
 from .planner import plan_solve
@@ -26,35 +37,35 @@ from .running.finished import Finished
 
 @never_compiled
 def solve(
-    A: Any,
-    b: Any,
+    A: OperatorLike,
+    b: Array,
     method: str = "lsqr",
-    lam: Any = "auto",
+    lam: Lam = "auto",
     max_iter: int | None = None,
     tol: float | None = None,
-    prior: Any = None,
+    prior: Array | None = None,
     orthogonalize: str = "adaptive",
     exact: bool = True,
     damped: bool = False,
-    sketch: Any = "auto",
-    sketch_size: Any = None,
+    sketch: SketchLike = "auto",
+    sketch_size: SketchSize = None,
     seed: int = 0,
-    x_true: Any = None,
+    x_true: Array | None = None,
     callback: Callback | None = None,
     *,
-    penalty: Any = None,
+    penalty: PenaltyLike = None,
     nonnegative: bool = False,
-    weights: Any = None,
+    weights: Array | None = None,
     stop: Discrepancy | None = None,
-    backward: str = "unrolled",
+    backward: Backward = "unrolled",
     keep_basis: bool = False,
     max_memory: float | None = None,
-    x0: Any = None,
+    x0: Array | None = None,
     check: bool = True,
-    precondition: Any = None,
-    noise: Any = "gaussian",
+    precondition: PreconditionerLike = None,
+    noise: NoiseModelLike = "gaussian",
 ) -> Result:
-    """Minimize ‖Ax − b‖² + λ²‖x − prior‖² in a Krylov space.
+    """Minimize Tikhonov's ‖Ax − b‖² + λ²‖x − prior‖² in a Krylov space.
 
     Hybrid LSMR alone has the data term ‖Aᴴ(Ax − b)‖²; with ``damped=True`` it has the common
     one. Dimensions of ``b`` in front of ``A.out_shape`` are a batch of independent problems.
@@ -62,7 +73,7 @@ def solve(
 
     Args:
         A: a ``LinearOperator``, or anything that ``as_operator`` takes.
-        b: the data. What a NumPy mask hides gets weight 0.
+        b: the data, ``(*batch, *A.out_shape)``. What a NumPy mask hides gets weight 0.
         method: ``"lsqr"``, ``"lsmr"``, ``"cgls"``, or for a square A ``"gmres"``. The paper's
             ``"rlsqr"``, ``"rlsmr"``, ``"rcgls"`` and ``"rgmres"`` are the same, always sketched.
         lam: a number, one per sample, ``"auto"``, ``"gcv"``, ``"wgcv"``, ``Auto``,
@@ -96,6 +107,9 @@ def solve(
             fixes its steps: by ``max_iter``, ``tol=0``, ``lam=0``, ``x0`` or a Krylov option.
         noise: ``"poisson"`` or a ``Poisson`` for counted photons. Their deviance is then the data
             term, x ≥ 0, and the penalty of an image is ``"gradient"`` unless another is given.
+
+    Returns:
+        A ``Result``, whose ``x`` is ``(*batch, *A.in_shape)``.
 
     An option that has no effect on the solve gives an ``OptionWarning``.
 
@@ -157,16 +171,45 @@ def _result(problem: Problem, finished: Finished) -> Result:
     )
 
 
-def golub_kahan(A: Any, b: Any, steps: int, **options: Any) -> Factorization:
-    """``steps`` steps of randomized Golub-Kahan from ``b``.
+def golub_kahan(
+    A: OperatorLike, b: Array, steps: int, **options: Unpack[KrylovOptions]
+) -> Factorization:
+    """Golub-Kahan bidiagonalization from b, randomized if asked: AVₖ = Uₖ₊₁M and AᴴUₖ₊₁ = Vₖ₊₁T.
 
-    ``options`` are ``solve``'s ``orthogonalize``, ``exact``, ``sketch``, ``sketch_size``, ``seed``.
+    Args:
+        A, b: as in ``solve``.
+        steps: k.
+        **options: ``orthogonalize``, ``exact``, ``sketch``, ``sketch_size`` and ``seed``.
+
+    Returns:
+        A ``Factorization``.
+
+    >>> A = torch.arange(1.0, 7).diag()
+    >>> found = golub_kahan(A, torch.ones(6), 3)
+    >>> torch.allclose(A @ found.V[:, :3], found.U @ found.M, atol=1e-5)
+    True
     """
     with torch.no_grad():
         return solve(A, b, "lsqr", 0.0, steps, 0, keep_basis=True, **options).factorization
 
 
-def arnoldi(A: Any, b: Any, steps: int, **options: Any) -> Factorization:
-    """``steps`` steps of randomized Arnoldi from ``b``, with ``golub_kahan``'s options."""
+def arnoldi(
+    A: OperatorLike, b: Array, steps: int, **options: Unpack[KrylovOptions]
+) -> Factorization:
+    """The randomized Arnoldi process from b: AVₖ = Vₖ₊₁H, with H upper Hessenberg.
+
+    Args:
+        A, b: as in ``solve``. A must be square.
+        steps: k.
+        **options: ``orthogonalize``, ``exact``, ``sketch``, ``sketch_size`` and ``seed``.
+
+    Returns:
+        A ``Factorization``.
+
+    >>> A = torch.arange(1.0, 7).diag()
+    >>> found = arnoldi(A, torch.ones(6), 3)
+    >>> torch.allclose(A @ found.V[:, :3], found.V @ found.H, atol=1e-5)
+    True
+    """
     with torch.no_grad():
         return solve(A, b, "gmres", 0.0, steps, 0, keep_basis=True, **options).factorization

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...core.checks import require_finite
 from ...core.modes import full_precision
-from ...core.tensors import as_tensor, working_dtype
+from ...core.tensors import Array, as_tensor, working_dtype
 from ...operators.psf import MODELS, written
 from ...operators.spectra.whittle import Fit
 from .candidates import Candidate, distinct_angles, largest_size, of_all_sizes, streaks, valleys
@@ -45,6 +45,10 @@ class PSFEstimate:
     kind's function; or ``"sharp"``, or ``"unknown"`` for a blur that no kind fits.
 
     ``str`` gives the form that the command's ``--psf`` takes.
+
+    >>> estimate = PSFEstimate("motion", (9.0, 30.0))
+    >>> str(estimate), estimate.psf.shape
+    ('motion:9,30', torch.Size([9, 9]))
     """
 
     kind: str
@@ -172,11 +176,21 @@ def _grey(image: Any) -> Tensor:
     return tensor / (float(tensor.abs().max()) or 1.0)
 
 
-def estimate_psf(image: Any) -> PSFEstimate:
+def estimate_psf(image: Array) -> PSFEstimate:
     """The kind and size of a photograph's blur, from its spectrum alone.
 
-    ``image`` is ``(H, W)`` or ``(C, H, W)``, with one blur throughout. The answer is a
-    ``PSFEstimate``, whose ``psf`` goes into ``Blur``.
+    It fits |FFT(psf)|² · a power law + noise to the image's power spectrum, for Gaussian, defocus
+    and straight motion blur.
+
+    Args:
+        image: ``(H, W)`` or ``(C, H, W)``, of at least 64 × 64 pixels, with one blur throughout.
+
+    Returns:
+        A ``PSFEstimate``, whose ``psf`` goes into ``Blur``.
+
+    >>> import torch
+    >>> estimate_psf(torch.rand(64, 64, generator=torch.Generator().manual_seed(0))).kind
+    'sharp'
     """
     grey = _grey(image)
     with full_precision(grey.device):

@@ -12,7 +12,7 @@ from ... import __version__
 from .checks import FileError, note, require_sane_size
 from .picture import Picture
 
-SUFFIXES = (".fits", ".fit", ".fts")
+SUFFIXES: tuple[str, ...] = (".fits", ".fit", ".fts")
 # These describe the stored values, and are false of new ones.
 _STALE_CARDS = ("BSCALE", "BZERO", "BLANK", "DATAMIN", "DATAMAX", "CHECKSUM", "DATASUM")
 

@@ -60,7 +60,7 @@ class Watched(Orthogonalizer):
             return SketchedPass() if block.loss > _TOLERATED_LOSS else self
         if block.sides[0].gram is not None:
             return _shortened(block)
-        # The next block is longer, so its deviation is taken to grow by this block's factor twice.
+        # The next block is longer, so the deviation is taken to grow twice by this factor.
         deviation = block.deviation / block.eps
         expected = deviation * (deviation / self._last_deviation) ** 2
         self._last_deviation = max(deviation, _LEAST_DEVIATION)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ...core.tensors import Map, safe_divisor
+from ...core.tensors import Array, Map, safe_divisor
 from ...operators.adapters import as_operator
 from ...operators.algebra import Identity
 from ...operators.base import LinearOperator
@@ -113,12 +113,12 @@ class Penalty:
 class PenaltyChoice(ABC):
     """A penalty with parameters, as a user passes it."""
 
-    weights: Any = None
+    weights: Array | None = None
 
     @abstractmethod
     def on_images_of(self, A: LinearOperator) -> Penalty: ...
 
-    def given_operator(self) -> Any:
+    def given_operator(self) -> object:
         """What the user passed for L, if anything."""
         return None
 

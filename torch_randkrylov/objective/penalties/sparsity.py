@@ -1,13 +1,12 @@
 """Sparsity of the image, or of a transform of it."""
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 from torch import Tensor
 
-from ...core.tensors import safe_divisor
+from ...core.tensors import Array, safe_divisor
 from ...operators.algebra import Identity
-from ...operators.base import LinearOperator
+from ...operators.base import LinearOperator, OperatorLike
 from .base import Curvature, Penalty, PenaltyChoice, operator_on_images_of
 
 # Sparsity gains most from the weights alone, which let the few bright pixels grow fast.
@@ -30,21 +29,28 @@ class _Sparse(Penalty):
 
 @dataclass(frozen=True, eq=False)
 class Sparsity(PenaltyChoice):
-    """Σ |xᵢ|ᵖ for 0 < p ≤ 1, or the same of ``transform(x)``. Below 1 the problem is not convex.
+    """The penalty Σ wᵢ |(Lx)ᵢ|ᵖ, which favours images with few nonzero entries of Lx.
 
-    ``weights`` has a factor for each term of the sum, and may have a batch in front.
+    Args:
+        p: in (0, 1]. Below 1 the problem is not convex.
+        transform: L, as anything that ``as_operator`` takes; by default the identity.
+        weights: w, of the shape of Lx, perhaps with a batch in front.
+
+    >>> import torch, torch_randkrylov as rk
+    >>> rk.solve(torch.eye(2), torch.tensor([3.0, 0.5]), lam=2**0.5, penalty=Sparsity()).x.round()
+    tensor([2., 0.])
     """
 
     p: float = 1.0
-    transform: Any = None
+    transform: OperatorLike | None = None
     _: KW_ONLY
-    weights: Any = None
+    weights: Array | None = None
 
     def __post_init__(self) -> None:
         if not 0 < self.p <= 1:
             raise ValueError(f"p must lie in (0, 1], not {self.p}")
 
-    def given_operator(self) -> Any:
+    def given_operator(self) -> object:
         return self.transform
 
     def on_images_of(self, A: LinearOperator) -> Penalty:

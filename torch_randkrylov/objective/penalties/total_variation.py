@@ -1,11 +1,11 @@
 """Total variation."""
 
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any
 
 from torch import Tensor
 
 from ...core.checks import as_count
+from ...core.tensors import Array
 from ...operators.base import LinearOperator
 from ...operators.differences import Gradient
 from .base import Curvature, Penalty, PenaltyChoice
@@ -34,15 +34,22 @@ class _Isotropic(Penalty):
 
 @dataclass(frozen=True)
 class TotalVariation(PenaltyChoice):
-    """Isotropic total variation over the last ``dims`` dimensions; the others are coupled channels.
+    """The penalty Σ wᵢ |(∇x)ᵢ|: isotropic total variation, which keeps edges sharp.
 
-    Without ``dims`` they are inferred, as ``penalty="tv"`` does. ``weights`` has a factor for each
-    pixel, which the channels share, and may have a batch in front.
+    Args:
+        dims: how many of the image's last dimensions are space. The others are channels, which
+            share their edges. By default it is inferred, as with ``penalty="tv"``.
+        weights: w, one for each pixel of those dimensions, perhaps with a batch in front.
+
+    >>> import torch, torch_randkrylov as rk
+    >>> b = torch.tensor([0.0, 0.4, 4.0, 4.4])
+    >>> rk.solve(torch.eye(4), b, lam=1.2**0.5, penalty=TotalVariation()).x.round(decimals=1)
+    tensor([0.5000, 0.5000, 3.9000, 3.9000])
     """
 
     dims: int | None = None
     _: KW_ONLY
-    weights: Any = field(default=None, compare=False)
+    weights: Array | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         if self.dims is not None:

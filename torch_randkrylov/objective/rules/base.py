@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -107,7 +107,7 @@ class Rule(ABC):
     suits_any_penalty: ClassVar[bool] = False
     # Does it need a plain solve first for that?
     needs_pilot: ClassVar[bool] = False
-    # Has its chooser for such a penalty an ``residual_target``?
+    # Has its chooser for such a penalty a ``residual_target``?
     has_residual_target: ClassVar[bool] = False
     survives_restarts: ClassVar[bool] = True
 
@@ -122,9 +122,9 @@ class Rule(ABC):
         """What the user set, per sample and differentiable: λ, or the residual norm to match."""
         return torch.zeros(len(problem.b), dtype=torch.float64, device="cpu")
 
-    def known_truth(self) -> Any:
+    def known_truth(self) -> Tensor | None:
         return None
 
-    def with_images(self, convert: Callable[[Any, str], Any]) -> "Rule":
+    def with_images(self, convert: Callable[[Tensor, str], Tensor]) -> "Rule":
         """The same rule, with each image that it holds converted; the string is its name."""
         return self

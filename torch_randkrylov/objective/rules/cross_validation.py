@@ -61,7 +61,19 @@ class CrossValidation(Chooser):
 
 @dataclass(frozen=True)
 class WeightedGCV(Rule):
-    """Generalized cross-validation with a given weight; ``lam="wgcv"`` adapts the weight."""
+    """Generalized cross-validation with a given weight; ``lam="wgcv"`` adapts the weight.
+
+    After k steps λ minimizes ‖Ax − b‖² / (k + 1 − ``weight`` · the fit's degrees of freedom)².
+
+    Args:
+        weight: in (0, 1]. 1 is plain GCV, and a smaller one gives a smaller λ.
+
+    >>> import torch, torch_randkrylov as rk
+    >>> A, b = torch.logspace(0, -3, 20).diag(), torch.logspace(0, -3, 20) + 0.01
+    >>> plain, weighted = (rk.solve(A, b, lam=WeightedGCV(w)).lam for w in (1.0, 0.5))
+    >>> bool(weighted <= plain)
+    True
+    """
 
     weight: float
 

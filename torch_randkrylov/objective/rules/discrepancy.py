@@ -41,7 +41,14 @@ class MatchResidual(Chooser):
 class Discrepancy(Rule):
     """Choose λ so that ‖Ax − b‖ = ``tau`` · ``noise_norm``; λ is 0 until that can be reached.
 
-    ``noise_norm`` is the norm of the whole noise vector: one number, or one per sample.
+    Args:
+        noise_norm: the norm of the whole noise vector: one number, or one for each sample.
+        tau: a margin of safety.
+
+    >>> import torch, torch_randkrylov as rk
+    >>> result = rk.solve(torch.eye(4), torch.ones(4), lam=Discrepancy(0.5, tau=1))
+    >>> round(result.residual.item(), 3)
+    0.5
     """
 
     noise_norm: float | Tensor

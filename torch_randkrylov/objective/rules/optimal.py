@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
@@ -51,7 +50,15 @@ class ClosestToTruth(Chooser):
 
 @dataclass(frozen=True, eq=False)
 class Optimal(Rule):
-    """Choose the λ that brings x closest to ``x_true``: the yardstick for the other rules."""
+    """Choose the λ that brings x closest to ``x_true``: the yardstick for the other rules.
+
+    Args:
+        x_true: the truth, ``(*batch, *A.in_shape)``. λ minimizes ‖x − x_true‖ for each sample.
+
+    >>> import torch, torch_randkrylov as rk
+    >>> round(rk.solve(torch.eye(4), torch.ones(4), lam=Optimal(torch.ones(4) / 2)).lam.item(), 2)
+    1.0
+    """
 
     x_true: Tensor
     survives_restarts = False
@@ -62,5 +69,5 @@ class Optimal(Rule):
     def known_truth(self) -> Tensor:
         return self.x_true
 
-    def with_images(self, convert: Callable[[Any, str], Any]) -> Rule:
+    def with_images(self, convert: Callable[[Tensor, str], Tensor]) -> Rule:
         return Optimal(convert(self.x_true, "x_true"))

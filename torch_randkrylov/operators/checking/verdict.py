@@ -11,10 +11,10 @@ from torch import Tensor
 from ...core.checks import common_batch, leading_shape
 from ...core.modes import full_precision
 from ...core.modules import tensors_of
-from ...core.tensors import Shape, as_tensor, working_dtype
+from ...core.tensors import Array, Shape, as_tensor, working_dtype
 from ...core.warnings import AccuracyWarning, warn
 from ..adapters import operator_for_data
-from ..base import LinearOperator
+from ..base import LinearOperator, OperatorLike
 from .diagnosis import repeats_the_forward_map, why_not_adjoint, why_not_linear
 from .probe import Probe
 
@@ -95,11 +95,17 @@ def _some_data(operator: LinearOperator) -> Tensor:
 
 
 @torch.no_grad()
-def check_operator(A: Any, b: Any = None) -> OperatorCheck:
+def check_operator(A: OperatorLike, b: Array | None = None) -> OperatorCheck:
     """Test that ``A`` is linear and that its adjoint is right, and name the likely mistake if not.
 
-    A clear failure raises ``ValueError``, and a slight one gives an ``AccuracyWarning``. ``b`` is
-    data as ``solve`` would get it; it sets the batch, device, dtype and magnitude of the test.
+    A clear failure raises ``ValueError``, and a slight one gives an ``AccuracyWarning``.
+
+    Args:
+        A: anything that ``solve`` takes. The tests are A(x + y) = Ax + Ay and ⟨Ax, y⟩ = ⟨x, Aᴴy⟩.
+        b: data ``(*batch, *A.out_shape)``. It sets the batch, device, dtype and magnitude.
+
+    Returns:
+        The relative ``linearity_error`` and ``adjoint_error``, and ``has_real_image``.
 
     >>> check_operator(torch.rand(5, 3)).adjoint_error < 1e-4
     True

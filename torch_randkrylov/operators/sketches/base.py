@@ -31,7 +31,7 @@ class Sketch(AtomicLoad):
             return torch.complex(*self._sketch_real(torch.stack([v.real, v.imag])))
         return self._sketch_real(v)
 
-    def defining_state(self) -> dict[str, Any]:
+    def defining_state(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in ("n", "size", *self._defining)}
 
     def extra_repr(self) -> str:

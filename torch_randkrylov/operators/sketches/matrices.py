@@ -13,7 +13,15 @@ _LARGEST_GAUSSIAN = 1 << 30
 
 
 class GaussianSketch(Sketch):
-    """Independent normal entries: the best-understood sketch, but it stores ``n * size``."""
+    """Independent normal entries: the best-understood sketch, but it stores ``n * size``.
+
+    Args:
+        n, size: it maps ``(..., n)`` to ``(..., size)``, and keeps norms in expectation.
+        seed: the same one gives the same sketch on every device.
+
+    >>> GaussianSketch(1000, 64)(torch.ones(5, 1000)).shape
+    torch.Size([5, 64])
+    """
 
     matrix: Tensor
     _defining = ("matrix",)
@@ -33,7 +41,15 @@ class GaussianSketch(Sketch):
 
 
 class SparseSignSketch(Sketch):
-    """Each entry of the vector is added, with a random sign, to ``nonzeros`` distinct outputs."""
+    """Each entry of the vector is added, with a random sign, to ``nonzeros`` distinct outputs.
+
+    Args:
+        n, size: it maps ``(..., n)`` to ``(..., size)``, and keeps norms in expectation.
+        seed: the same one gives the same sketch on every device.
+
+    >>> SparseSignSketch(1000, 64)(torch.ones(5, 1000)).shape
+    torch.Size([5, 64])
+    """
 
     signs: Tensor
     targets: Tensor

@@ -31,6 +31,10 @@ class SRHT(Sketch):
     ``transform="fft"`` uses the Hartley transform, through ``torch.fft``; ``"hadamard"`` is the
     paper's. Any ``n`` works, and ``size=n`` with ``"fft"`` is an orthogonal map.
 
+    Args:
+        n, size: it maps ``(..., n)`` to ``(..., size)``, and keeps norms in expectation.
+        seed: the same one gives the same sketch on every device.
+
     >>> SRHT(1000, 64)(torch.ones(5, 1000)).shape
     torch.Size([5, 64])
     """

@@ -67,7 +67,7 @@ class IRLSEngine(SteppingEngine):
         b = objective.problem.b.detach()
         super().__init__(b, chooser, last_step, objective.lower_bound())
         self.lam, self.residual_target = widened(self.lam, b.device), None
-        # A rule that has no aim needs the host at each step.
+        # A rule that has no residual target needs the host at each step.
         if (residual_target := chooser.residual_target) is not None and not b.is_cpu:
             self.residual_target = [widened(each, b.device) for each in residual_target]
         self.A, self.L, self.penalty = A, objective.products_of_penalty, objective.penalty

@@ -51,7 +51,7 @@ class Progress:
         return self._read("distortion")
 
 
-Callback = Callable[[Progress], Any]
+Callback = Callable[[Progress], object]
 
 
 def asks_to_stop(answer: Any) -> bool:

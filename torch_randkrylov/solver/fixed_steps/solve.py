@@ -51,7 +51,7 @@ def solve_rows(
     specs = tuple([spec_of(module, tensors) for module in (operator, *sketches)])
     job, is_built_in = Job(steps, specs, batch), all(each is not None for each in specs)
     if is_built_in and not torch.compiler.is_compiling():
-        # The clone of a sparse operator reads nothing back.
+        # A sparse operator that is rebuilt reads nothing back.
         parts = job.parts(b, tensors)
     else:
         parts = Parts(operator, products_of(operator, batch, b.dtype), sketches)

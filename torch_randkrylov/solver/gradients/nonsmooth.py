@@ -70,7 +70,7 @@ class Stationary:
         ]
 
     def _with_its_zeros(self) -> Tensor:
-        """L d. Reweighting reaches zeros only in the limit, so each pixel is asked its way."""
+        """L d. Reweighting reaches zeros only in the limit, so a gradient step decides each."""
         penalty, d = self.objective.penalty, self.d
         if not (penalty.favours_points and penalty.p == 1):
             return self.L.forward(d).flatten(1)

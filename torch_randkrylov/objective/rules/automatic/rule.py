@@ -17,8 +17,16 @@ from .quadrature import KnownSpectrum
 class Auto(Rule):
     """Choose λ from a model of signal and noise that is fitted to the data, as ``"auto"`` does.
 
-    ``operator_error`` is ‖A − the true operator‖ / ‖A‖. No measured operator is exact, and the
-    data alone cannot tell its error from signal. 0.05 suits a measured PSF of camera shake.
+    For white noise of level σ and an image of spread s, that is about λ = σ / s.
+
+    Args:
+        operator_error: ‖A − the true operator‖ / ‖A‖. No measured operator is exact, and the data
+            alone cannot tell its error from signal. 0.05 suits a measured PSF of camera shake.
+
+    >>> import torch, torch_randkrylov as rk
+    >>> A = rk.Blur(rk.gaussian_psf(1.0), (32, 32))
+    >>> bool(rk.solve(A, A(torch.ones(32, 32).tril()), lam=Auto(operator_error=0.05)).lam > 0.04)
+    True
     """
 
     operator_error: float = 0.0

@@ -1,0 +1,43 @@
+# The exports. Type checkers read this file, and so does __init__.py.
+from . import deepinv as deepinv
+from . import distributed as distributed
+from . import tomo as tomo
+from .core.stops import StopReason as StopReason
+from .core.warnings import AccuracyWarning as AccuracyWarning
+from .core.warnings import Note as Note
+from .core.warnings import OptionWarning as OptionWarning
+from .imaging.blind.estimate import PSFEstimate as PSFEstimate
+from .imaging.blind.estimate import estimate_psf as estimate_psf
+from .imaging.deblurring.task import deblur as deblur
+from .imaging.result import TaskResult as TaskResult
+from .nn.plug_and_play import PlugAndPlay as PlugAndPlay
+from .nn.reconstruction import Reconstruction as Reconstruction
+from .objective.penalties.sparsity import Sparsity as Sparsity
+from .objective.penalties.total_variation import TotalVariation as TotalVariation
+from .objective.poisson import Poisson as Poisson
+from .objective.rules.automatic.rule import Auto as Auto
+from .objective.rules.cross_validation import WeightedGCV as WeightedGCV
+from .objective.rules.discrepancy import Discrepancy as Discrepancy
+from .objective.rules.optimal import Optimal as Optimal
+from .operators.adapters import as_operator as as_operator
+from .operators.algebra import stack as stack
+from .operators.base import LinearOperator as LinearOperator
+from .operators.blur import Blur as Blur
+from .operators.checking.verdict import check_operator as check_operator
+from .operators.projector import Projector as Projector
+from .operators.psf import defocus_psf as defocus_psf
+from .operators.psf import gaussian_psf as gaussian_psf
+from .operators.psf import motion_psf as motion_psf
+from .operators.rays import RayTracing as RayTracing
+from .operators.sketches.matrices import GaussianSketch as GaussianSketch
+from .operators.sketches.matrices import SparseSignSketch as SparseSignSketch
+from .operators.sketches.srht import SRHT as SRHT
+from .operators.sparse import SparseOperator as SparseOperator
+from .solver.factorization import Factorization as Factorization
+from .solver.result import Result as Result
+from .solver.solve import arnoldi as arnoldi
+from .solver.solve import golub_kahan as golub_kahan
+from .solver.solve import solve as solve
+from .tensorboard import TensorBoardLogger as TensorBoardLogger
+
+__version__: str

@@ -99,7 +99,7 @@ def _cross_validated(
     b = problem.b.nan_to_num(0, 0, 0).expand(_FOLDS, len(shares), -1)
     options: dict[str, Any] = dict(problem.options)
     options |= settings.without_bases() | {"nonnegative": settings.nonnegative, "tol": 1e-3}
-    options.update(weights=problem.weighted(1 - is_held), lam=first.lam * shares)
+    options.update(weights=problem.weighted(1 - is_held), lam=first.lam * shares[None])
     x = solve(problem.operator, b, max_iter=settings.max_iter, **options).x
     misfit = problem.weighted(is_held * (problem.operator(x) - b)) / b.abs().max()
     errors = misfit.square().sum((0, 2)).nan_to_num()

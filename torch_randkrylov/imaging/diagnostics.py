@@ -9,7 +9,7 @@ from torch import Tensor
 from ..core.stops import StopReason
 from ..krylov.methods import method_named
 from ..objective.rules.automatic.data import spectral_noise
-from ..operators.spectra.blocks import BLOCK, block_statistics
+from ..operators.spectra.patches import BLOCK, block_statistics
 from ..solver.result import Result
 from .problem import InverseProblem
 from .settings import Settings

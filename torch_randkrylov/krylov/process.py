@@ -19,7 +19,7 @@ from . import finish, inspection
 from .factors import Factors
 from .golub_kahan import GolubKahan
 from .orthogonalize.base import Block, Orthogonalizer
-from .orthogonalize.short import ShortRecurrence
+from .orthogonalize.classical import ShortRecurrence
 from .readings import Lengths, Reading, read_back
 from .recurrence import Recurrence
 from .side import Side

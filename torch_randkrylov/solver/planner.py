@@ -27,7 +27,7 @@ from .engines.driver import Limits
 from .engines.hybrid import HybridSettings
 from .engines.memory import Footprint, irls_size, preconditioned_size
 from .engines.stacked import Stacking
-from .gradients.limits import refuse_tangents
+from .gradients.first_order import refuse_tangents
 from .gradients.sources import wanted_sources
 from .options import Options
 from .plan import HybridPlan, PenaltyPlan, PhotonPlan, Plan, PreconditionedPlan, Request

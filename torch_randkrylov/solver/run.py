@@ -12,8 +12,7 @@ from .gradients.attach import warn_in_backward_unless_close, with_gradient_of
 from .plan import HybridPlan, PenaltyPlan, PhotonPlan, Plan, PreconditionedPlan
 from .planner import plan_solve
 from .running.finished import Finished
-from .running.penalized import chosen_lam, run_with_penalty
-from .running.photons import run_with_photons
+from .running.penalized import chosen_lam, run_with_penalty, run_with_photons
 from .running.quadratic import run_hybrid, run_preconditioned
 
 

@@ -13,7 +13,7 @@ from ...objective.problem import prepare_problem
 from ...objective.rules.automatic.from_spectrum import BlurSpectrum, shows_spectrum
 from ...objective.rules.discrepancy import Discrepancy
 from ...objective.rules.fixed import Chosen
-from ...operators.spectra.crops import crops_of
+from ...operators.spectra.patches import crops_of
 from ...solver.engines.memory import SMALLEST_WINDOW
 from ..files.picture import Picture
 from ..parts import pilot_lam, solve_in_parts

@@ -14,7 +14,7 @@ POLICIES: "Registry[type[Orthogonalizer]]" = Registry(
         "adaptive": "adaptive.Watched",
         "sketched": "deferred.Deferred",
         "rgs": "sketched.SketchedPass",
-        "full": "full.FullPass",
-        "none": "short.ShortRecurrence",
+        "full": "classical.FullPass",
+        "none": "classical.ShortRecurrence",
     },
 )

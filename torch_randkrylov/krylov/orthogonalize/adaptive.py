@@ -13,8 +13,7 @@ from torch import Tensor
 
 from ..side import Side
 from .base import Block, Orthogonalizer
-from .full import full_pass
-from .short import recur
+from .classical import full_pass, recur
 from .sketched import SketchedPass
 
 # Deviations are in units of epsilon. A basis this close to orthonormal needs no Gram matrix.

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ..side import Side
 from .base import Orthogonalizer
-from .full import FullPass
+from .classical import FullPass
 
 # With three rows of the sketch per step, the least by default, true lengths reach about 1.25.
 _TOLERATED_LOG_LENGTH = math.log(1.5)

@@ -10,18 +10,17 @@ from torch import Tensor
 
 from ...core.stops import StopReason
 from ...core.tensors import safe_divisor
+from ...krylov.basis import Window
 from ...krylov.methods.base import Method, Metric
 from ...krylov.methods.projected import Projected
 from ...krylov.methods.projections import Projections
 from ...krylov.process import KrylovProcess, ProcessSettings
-from ...krylov.window import Window
 from ...objective.rules.base import Chooser
 from ...operators.products import Products
 from .base import Engine, Movement, tight_tolerance
-from .iterates import Iterate, Iterates
+from .iterates import DIRECTIONS, Iterate, Iterates, directions_to_keep
 from .logs import HybridLog
 from .memory import streaming_window
-from .restart import DIRECTIONS, directions_to_keep
 from .solution import Solution, Tape
 from .stacked import DataResiduals, Stacking
 from .stalling import has_stalled, may_stall, skewness

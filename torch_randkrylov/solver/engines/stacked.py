@@ -7,11 +7,10 @@ import torch
 from torch import Tensor
 
 from ...core.spaces import scale_of
-from ...krylov.basis import Basis
+from ...krylov.basis import Basis, Window, in_window
 from ...krylov.factors import Factors, in_new_bases
 from ...krylov.side import Side
-from ...krylov.window import Window, in_window
-from .restart import DIRECTIONS, unit_columns
+from .iterates import DIRECTIONS, unit_columns
 
 
 @dataclass(frozen=True)

@@ -16,8 +16,8 @@ from ...core.tensors import inner
 from ..gradients.sources import Totals
 from . import steps as plain
 from .bases import DeviceFactors
-from .job import Job, Steps
 from .recorded import recorded_solution
+from .steps import Job, Steps
 from .unrolled import add_gradients
 
 Gradients = list[Tensor | None]

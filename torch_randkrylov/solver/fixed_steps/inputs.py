@@ -1,5 +1,7 @@
 """A layer's options and inputs for a fixed-step solve. Nothing here reads a tensor's values.
 
+That is why it lays the inputs out itself: ``prepare_problem`` checks their values as it goes.
+
 The compiler of torch 2.9 cannot follow ``isinstance`` with a union, so types come in tuples.
 """
 
@@ -28,8 +30,8 @@ from ...operators.base import LinearOperator, Scaled
 from ...operators.checking.verdict import check_once
 from ...operators.sketches import SKETCHES
 from ...operators.sketches.selection import resolve_size, sketch_sources
-from .job import Steps
 from .solve import solve_rows
+from .steps import Steps
 
 _METHODS = ("lsqr", "lsmr", "rlsqr", "rlsmr")
 _PENALTIES = {"gradient": quadratic.gradient, "laplacian": quadratic.laplacian}

@@ -11,9 +11,8 @@ from ...core.modules import tensors_of, with_tensors
 from ...core.tensors import Shape
 from ...operators.products import Products, frozen, products_of
 from .bases import DeviceFactors, combined, projected
-from .converged import deflation, is_minimizer, solve_with_basis, without_converged_steps
-from .job import Parts, Steps
-from .steps import factors_of, iterate
+from .steps import Parts, Steps, factors_of, iterate
+from .unrolled import deflation, is_minimizer, solve_with_basis, without_converged_steps
 
 # With a constant matrix, each Newton step makes one more order of derivatives the minimizer's.
 _ORDERS = 2

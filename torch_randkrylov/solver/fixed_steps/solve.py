@@ -10,11 +10,11 @@ from ...core.specs import spec_of
 from ...core.tensors import Shape
 from ...operators.base import LinearOperator
 from ...operators.products import frozen, products_of
-from ..gradients.stationary import following
+from ..gradients.first_order import following
 from . import steps as plain
 from .functions import Implicit, Opaque, Unrolled, as_one_node
-from .job import Job, Parts, Steps
 from .recorded import recorded_solution
+from .steps import Job, Parts, Steps
 
 
 def _with_users_parts(steps: Steps, parts: Parts, batch: Shape, b: Tensor, lam: Tensor) -> Tensor:

@@ -1,15 +1,62 @@
-"""The solve and its implicit system, as plain tensor operations that any transform can follow."""
+"""What a fixed-step solve is to do, and the same as plain tensor operations."""
+
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...core.modes import is_traced
+from ...core.specs import rebuilt
 from ...core.tensors import Shape, inner
 from ...krylov.conjugate import fixed_conjugate_gradients
-from ...krylov.methods.base import Metric
+from ...krylov.methods.base import Method, Metric
+from ...krylov.methods.lsmr import LSMR, DampedLSMR
+from ...krylov.methods.lsqr import LSQR
+from ...operators.base import LinearOperator
+from ...operators.products import Products, products_of
 from .bases import DeviceFactors, bidiagonalized, combined, projected, sketched
 from .filters import inverse_on_data
-from .job import Parts, Steps
+
+
+class Steps(NamedTuple):
+    number: int
+    # Of the projected problem: "lsqr", "lsmr" or "damped lsmr".
+    form: str
+    exact: bool
+    is_implicit: bool
+    # Preconditioned steps find y, and x = Aᴴy.
+    on_data: bool
+    # The operator is [A; λL], and the solve's own λ is 0. Older exported programs lack this.
+    is_stacked: bool = False
+
+    @property
+    def method(self) -> Method:
+        return LSQR() if self.form == "lsqr" else LSMR() if self.form == "lsmr" else DampedLSMR()
+
+    @property
+    def converged(self) -> Method:
+        """The method whose objective these steps minimize in the limit."""
+        return LSMR() if self.form == "lsmr" else LSQR()
+
+
+class Parts(NamedTuple):
+    operator: LinearOperator
+    A: Products
+    # None, or the data side's and the image side's.
+    sketches: tuple[Any, ...]
+
+
+class Job(NamedTuple):
+    """For built-in modules: ``specs`` has the operator's, and then any sketches'."""
+
+    steps: Steps
+    specs: tuple[Any, ...]
+    batch: Shape
+
+    def parts(self, like: Tensor, tensors: Any) -> Parts:
+        remaining = iter(tensors)
+        operator, *sketches = (rebuilt(spec, remaining) for spec in self.specs)
+        return Parts(operator, products_of(operator, self.batch, like.dtype), tuple(sketches))
 
 
 def factors_of(steps: Steps, parts: Parts, b: Tensor, is_recorded: bool) -> DeviceFactors:

@@ -11,10 +11,9 @@ from ...krylov.methods.lsqr import LSQR
 from ...objective.problem import Problem
 from ..engines.base import tight_tolerance
 from ..engines.solution import Solution
-from .fingerprint import Fingerprint
 from .function import BackwardContext, SolveGradient
 from .implicit import BoundPreconditioner, StepLimits, norms
-from .sources import OperatorSources
+from .sources import Fingerprint, OperatorSources
 
 # Without a stored basis, the backward solve may need more steps than a converged forward one.
 _BACKWARD_STEPS = 4

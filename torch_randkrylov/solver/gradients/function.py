@@ -23,10 +23,9 @@ from ...krylov.methods.lsqr import LSQR
 from ...operators.products import Products, products_of
 from ..engines.solution import Tape
 from .convergence import has_settled, has_small_residual
-from .fingerprint import Fingerprint
+from .first_order import final
 from .implicit import BoundPreconditioner, NormalEquations, StepLimits, norms
-from .limits import final
-from .sources import OperatorSources, Totals
+from .sources import Fingerprint, OperatorSources, Totals
 from .unrolled import KrylovSpace, backward_through_basis
 
 # The image's relative error from which the loss has seen another image than the minimizer. One

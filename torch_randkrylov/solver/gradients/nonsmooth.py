@@ -16,8 +16,8 @@ from ...krylov.conjugate import conjugate_gradients
 from ...objective.objective import Objective
 from ...objective.penalties.base import weighted
 from ..engines.solution import Smoothing
-from .fingerprint import Fingerprint
-from .stationary import following
+from .first_order import following
+from .sources import Fingerprint
 
 # The rounded penalty is stiff where the image is flat, so its system takes many steps.
 _STEPS_PER_STEP, _FEWEST_STEPS = 4, 300

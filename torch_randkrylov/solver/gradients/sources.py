@@ -1,4 +1,4 @@
-"""Finds the tensors of an operator that want a gradient."""
+"""The operator as it stood at the solve, and those of its tensors that want a gradient."""
 
 import contextlib
 from collections.abc import Iterator
@@ -7,10 +7,14 @@ import torch
 from torch import Tensor
 
 from ...core.modules import tensors_of, with_tensors
+from ...core.random import erratic
 from ...core.tensors import Shape
 from ...objective.problem import Problem
 from ...operators.base import LinearOperator, PreparedOperator
-from ...operators.products import products_of
+from ...operators.products import Products, products_of
+
+# Relative: far above the rounding of a sum whose order changes from call to call.
+_UNCHANGED = 1e-4
 
 
 def _leaves_of(tensor: Tensor) -> list[Tensor]:
@@ -94,3 +98,29 @@ class Totals:
                 so_far = self.values[i]
                 self.values[i] = gradient if so_far is None else so_far + gradient
         return list(found[: len(also)])
+
+
+class Fingerprint:
+    """Tells whether the backward pass still has the operator that the solve had.
+
+    Autograd's version counters would miss a new attribute, and would count a copy of equal values,
+    as DistributedDataParallel makes of each buffer. So the test is by one product.
+    """
+
+    def __init__(self, A: Products, like: Tensor) -> None:
+        """``like`` has a row for each sample."""
+        self._rows = 1 if A.shared else len(like)
+        self._product = self._probed(A, like).clone()
+
+    @torch.no_grad()
+    def _probed(self, A: Products, like: Tensor) -> Tensor:
+        return A.forward(erratic(0, A.domain.length, like).repeat(self._rows, 1)).flatten(1)
+
+    def require_same(self, A: Products) -> None:
+        change = A.codomain.safe_norm(self._probed(A, self._product) - self._product)
+        if not (change <= _UNCHANGED * A.codomain.safe_norm(self._product)).all():
+            raise RuntimeError(
+                "the operator was modified between the solve and its backward pass, so the "
+                "gradient would be wrong; call backward first, or give each solve its own "
+                "operator, as in layer(b, operator=...)"
+            )

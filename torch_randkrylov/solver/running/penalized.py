@@ -1,4 +1,4 @@
-"""Solves with a nonsmooth penalty, a bound, or a rule for a general penalty."""
+"""Solves with a nonsmooth penalty, a bound, counted photons or a rule for a general penalty."""
 
 from dataclasses import replace
 
@@ -7,16 +7,21 @@ import torch
 from torch import Tensor
 
 from ...core.stops import StopReason
-from ...core.tensors import Map, inner
+from ...core.tensors import Map, inner, safe_divisor
 from ...core.warnings import AccuracyWarning, warn
+from ...objective.poisson import Counts
+from ...objective.rules.base import Chooser
+from ...objective.rules.fixed import Constant, Estimated
+from ...objective.rules.thinning import HELD_OUT, cross_validated
 from ..engines.admm.engine import ADMMEngine
-from ..engines.driver import Outcome, drive
+from ..engines.driver import Limits, Outcome, drive
 from ..engines.irls import IRLSEngine
+from ..engines.likelihood import LikelihoodEngine
 from ..engines.observer import Observer
 from ..engines.solution import Smoothing
 from ..gradients.attach import with_gradient_of
 from ..gradients.nonsmooth import Stationary
-from ..plan import PenaltyPlan
+from ..plan import PenaltyPlan, PhotonPlan
 from ..result import Report
 from .finished import Finished
 from .quadratic import run_pilot
@@ -26,6 +31,8 @@ from .quadratic import run_pilot
 _MET = 0.1
 # The relative change over the last block of steps from which an image is no minimizer yet.
 _STILL_MOVING = 0.02
+# Tolerances with counted photons: while λ is sought, and once it is found.
+_ROUGHLY, _SETTLED = 3e-3, 1e-3
 
 
 @torch.no_grad()
@@ -81,3 +88,32 @@ def chosen_lam(plan: PenaltyPlan, found: Tensor, rows_at: Map) -> Tensor:
     (slope,) = torch.autograd.grad(excess.sum(), lam, retain_graph=True)
     is_met = excess.detach().abs() < _MET * found * slope
     return found - torch.where(is_met, excess / torch.where(is_met, slope, 1), 0)
+
+
+@torch.no_grad()
+def run_with_photons(plan: PhotonPlan, first: Finished | None, observer: Observer) -> Finished:
+    """``first`` is the plan's pilot, carried out."""
+    request, counts, report = plan.request, plan.counts, Report(engine="likelihood")
+    chooser, start, limits = plan.chooser, request.start, plan.limits
+
+    def engine(counts: Counts, chooser: Chooser, start: Tensor | None) -> LikelihoodEngine:
+        steps = request.options.step_limit
+        return LikelihoodEngine(request.objective, counts, plan.products, chooser, steps, start)
+
+    if first is not None:
+        kept, held_out = counts.thinned(HELD_OUT, request.options.seed)
+        unwatched = Observer(plan.problem)
+
+        def attempt(lam: Tensor, start: Tensor) -> tuple[Tensor, Tensor]:
+            x = drive(engine(kept, Constant(lam), start), Limits(_ROUGHLY), unwatched).x
+            return x, held_out.deviance(held_out.mean(plan.products.forward(x).flatten(1)))
+
+        # Near the data, the deviance is the squared residual over this variance.
+        variance = counts.gain**2 * counts.per_value((counts.trust * counts.photons).sum(1))
+        guess = first.outcome.lam / safe_divisor(variance).sqrt()
+        lam, start = cross_validated(attempt, guess, first.outcome.x if start is None else start)
+        chooser, report = Estimated(lam), replace(report, pilot=first.report)
+        limits = replace(limits, tol=_SETTLED if limits.tol is None else limits.tol)
+    outcome = drive(engine(counts, chooser, start), limits, observer)
+    x = plan.problem.layout.image(outcome.x)
+    return Finished(outcome, x, outcome.lam, report, np.zeros_like(outcome.steps))

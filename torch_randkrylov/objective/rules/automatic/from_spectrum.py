@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ....core.spaces import scale_of
 from ....core.tensors import Shape, cast_like
-from ....operators.spectra.crops import crops_of
+from ....operators.spectra.patches import crops_of
 from ....operators.spectra.transforms import Fourier, Transform, power
 from ...preconditioners.model import BlurModel
 from ...problem import Problem

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from ....core.random import generator_for, random_signs
 from ....krylov.orthogonalize.adaptive import Watched
-from ....krylov.orthogonalize.short import ShortRecurrence
+from ....krylov.orthogonalize.classical import ShortRecurrence
 from ....krylov.process import KrylovProcess, ProcessSettings
 from ..base import Context
 from .quadrature import Measure, measures_of

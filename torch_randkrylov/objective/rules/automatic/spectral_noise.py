@@ -16,7 +16,7 @@ from torch import Tensor
 from ....core.spaces import scale_of
 from ....operators.psf import covariance
 from ....operators.spectra import models
-from ....operators.spectra.blocks import BLOCK, block_statistics
+from ....operators.spectra.patches import BLOCK, block_statistics
 from ....operators.spectra.periodogram import Tiling
 from ....operators.spectra.whittle import Fit, fit_spectrum
 from ..search import lowest_point

@@ -1,4 +1,4 @@
-"""Derivatives that a solve does not have raise an error, so that none is silently zero."""
+"""First derivatives alone. Any other raises an error, so that none is silently zero."""
 
 from collections.abc import Iterable
 from typing import Any, NoReturn
@@ -6,6 +6,9 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
+
+from ...core.modes import full_precision
+from ...core.tensors import Map
 
 
 class _Final(torch.autograd.Function):
@@ -39,3 +42,22 @@ def refuse_tangents(tensors: Iterable[Tensor]) -> None:
             "a solve has no forward-mode derivative, but an input carries a tangent; use "
             "backward mode, or Reconstruction(..., fixed_steps=True)"
         )
+
+
+class _NewtonStep(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, residual: Tensor, solve: Map) -> Tensor:
+        ctx.solve = solve
+        ctx.save_for_backward(residual)
+        return torch.zeros_like(residual)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, None]:
+        with torch.no_grad(), full_precision(grad.device):
+            found = ctx.solve(grad.detach().resolve_conj())
+        return final(found, (grad, *ctx.saved_tensors)), None
+
+
+def following(x: Tensor, residual: Tensor, solve: Map) -> Tensor:
+    """``x``, which autograd takes for x + ``solve(residual)``; ``solve`` is Hermitian."""
+    return x + _NewtonStep.apply(residual, solve)

@@ -36,6 +36,7 @@ def test_python_samples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(RULES, "entries", dict(RULES.entries))
     code = blocks(page, "python")
+    Image.fromarray((255 * photograph(size=64)).byte().numpy()).save("photo.png")
     assert "assert" in code
     if "Start with torchrun" in code:
         Path("sample.py").write_text(code, "utf-8")

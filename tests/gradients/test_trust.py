@@ -23,6 +23,7 @@ def prior_gradient(M, lam, upstream):
     return lam**2 * torch.linalg.solve(shifted, upstream.double().flatten())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", random.Random(0).sample(list(grid.cases()), 60), ids=str)
 def test_a_sample_of_the_grid(case):
     assert not grid.outcome_of(case).fault

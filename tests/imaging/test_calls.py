@@ -98,6 +98,11 @@ def test_a_stack_with_a_psf_in_an_array():
         assert file.imagej_metadata["spacing"] == 0.3 and distance(file.asarray(), wanted) < 1e-5
 
 
+def test_a_psf_keeps_its_dimensions():
+    assert rk.deblur(BLURRED.repeat(2, 1, 1), np.ones((3, 3, 3)), lam=0.1).psf.shape == (3, 3, 3)
+    assert rk.deblur(BLURRED, torch.ones(1, 1, 3, 3), lam=0.1).psf.shape == (3, 3)
+
+
 def test_the_samples_of_a_batch_are_solved_apart_and_left_unchanged():
     batch = torch.stack([BLURRED, BLURRED.flip(0) + 0.03 * randn(3, 64, 64)])
     before, result = batch.clone(), rk.deblur(batch, "gaussian:1.2")
@@ -136,7 +141,8 @@ def test_no_message_of_a_task_names_a_flag():
         ({"image": BLURRED / 0}, ValueError, "image: has .* NaN"),
         ({"image": np.ma.masked_less(BLURRED.numpy(), 0.2)}, ValueError, "masked array"),
         ({"image": np.ones(9)}, ValueError, "neither an image nor a stack"),
-        ({"psf": None}, ValueError, "psf: holds object"),
+        ({"psf": 2.0}, TypeError, "psf must be a file, an array or a tensor"),
+        ({"image": None}, TypeError, "image must be"),
     ],
 )
 def test_bad_input_names_its_cause(options, error, words):

@@ -45,6 +45,8 @@ def _run_all(task: Task[Any], args: argparse.Namespace) -> int:
             result = task.run(*target)
             record = result.summary() | {"notes": list(map(in_flags, result.notes))}
             line = f"{printable(str(target.output))}: {with_flags(str(result))}"
+            # Its picture makes room for the next input.
+            del result
         except Exception as error:
             # Ranks cannot go on together after one of them has left a solve.
             is_apart = ranks.are_several and not getattr(error, "reached_all_ranks", False)

@@ -60,7 +60,8 @@ class Settings:
             value = parsed(field.name, value)
             # A text may also describe angles or a PSF.
             is_text = field.name in ("angles", "psf") and isinstance(value, str | os.PathLike)
-            if field.name in _SOURCES and not isinstance(value, float):
+            is_level = field.name in ("flat", "dark") and isinstance(value, float)
+            if field.name in _SOURCES and not is_level:
                 value = os.fspath(value) if is_text else as_source(value, field.name)
             setattr(self, field.name, value)
         if isinstance(self.lam, Auto):

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import math
+import numbers
 import operator
 import os
 import re
@@ -84,7 +85,7 @@ def _frames_or_number(given: Any) -> Any:
     if isinstance(given, str):
         is_number = re.fullmatch(r"[\d.]+(e\d+)?", given) and not os.path.exists(given)
         return finite(given) if is_number else Path(given)
-    return finite(given) if isinstance(given, int | float) else given
+    return finite(given) if isinstance(given, numbers.Real) else given
 
 
 def _rows(given: Any) -> slice:

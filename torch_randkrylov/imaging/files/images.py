@@ -106,7 +106,9 @@ def read_grey(path: Source, wanted: Wanted) -> np.ndarray:
     """One value per pixel, for what may be stored as RGB without being colour."""
     if path.suffix.lower() not in IMAGE_SUFFIXES:
         array = read_values(path, wanted)
-        is_grey_as_rgb = array.ndim == 3 and array.shape[2] == 3 and (array == array[..., :1]).all()
+        # A small cube, such as a box PSF, has no colours.
+        has_colours = array.ndim == 3 and array.shape[2] == 3 != array.shape[1]
+        is_grey_as_rgb = has_colours and (array == array[..., :1]).all()
         return array[..., 0] if is_grey_as_rgb else array
     picture = read_picture(path, wanted)
     if picture.alpha is not None and picture.alpha.min() != picture.alpha.max():
@@ -135,6 +137,7 @@ def read_values(path: Source, wanted: Wanted) -> np.ndarray:
 def read_psf(path: Source, wanted: Wanted) -> np.ndarray:
     """A 2-D or 3-D PSF, with its values as they are stored."""
     psf = np.atleast_2d(read_grey(path, wanted))
+    psf = psf[0] if psf.ndim == 4 and len(psf) == 1 else psf
     if psf.ndim > 3 or psf.dtype.kind == "c":
         raise FileError(f"{path}: a PSF must be real and 2-D or 3-D, not {psf.dtype} {psf.shape}")
     psf = psf.astype(np.float64)

@@ -31,6 +31,8 @@ Source = Path | InMemory
 def as_source(value: Any, name: str) -> Source:
     if isinstance(value, str | os.PathLike | InMemory):
         return value if isinstance(value, InMemory) else Path(value)
+    if np.ndim(value) == 0:
+        raise TypeError(f"{name} must be a file, an array or a tensor, not {value!r}")
     if np.ma.is_masked(value):
         raise ValueError(f"{name} is a masked array; pass its data, and ~mask as `weights`")
     if not isinstance(value, torch.Tensor):

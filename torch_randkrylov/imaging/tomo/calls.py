@@ -121,7 +121,7 @@ def correct(scan: Data | Sequence[File] | Scan, **options: Unpack[CorrectOptions
     (task := _task(scan, options, CorrectOptions)).load()
     problems = ScanProblems(task, task.read(task.inputs[0]))
     whole, grid = problems.whole(), problems.geometry
-    found = grid.degrees, grid.offset, grid.pad, grid.pixel, grid.unit
+    found = grid.degrees, float(grid.offset), grid.pad, grid.pixel, grid.unit
     return Sinograms(whole.b, whole.options.get("weights"), whole.operator, *found)
 
 

@@ -111,6 +111,11 @@ class Rule(ABC):
     has_residual_target: ClassVar[bool] = False
     survives_restarts: ClassVar[bool] = True
 
+    @property
+    def has_aim(self) -> bool:
+        """The name under which ``has_residual_target`` was released."""
+        return self.has_residual_target
+
     @abstractmethod
     def chooser(self, context: Context) -> Chooser: ...
 

@@ -73,12 +73,12 @@ class DataTerm(ADMMTerm):
         misfit, rho = self.misfit(self.sum[self.window]), self.rho
         if self.weights is None:
             return rho * (inner(misfit, misfit).sqrt() / residual - 1)
-        data_weight = self.data_weight
-        kept = (rho := self.like(rho / data_weight)) / (self.weights.square() + rho)
+        ratio = self.like(rho / self.data_weight)
+        kept = ratio / (self.weights.square() + ratio)
         square = inner(misfit := misfit * kept, misfit)
         # Newton's step on the reciprocal of the norm.
         slope = safe_divisor(inner(misfit * (1 - kept), misfit))
-        return data_weight * (1 + (square.sqrt() / residual - 1) * square / slope)
+        return self.data_weight * (1 + (square.sqrt() / residual - 1) * square / slope)
 
     def _excess(self, values: Tensor) -> Tensor:
         weights = 1 if self.weights is None else self.weights

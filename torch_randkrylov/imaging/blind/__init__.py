@@ -1,1 +1,1 @@
-"""ParameterChoice the blur of an image from the image alone."""
+"""Finding the blur of an image from the image alone."""

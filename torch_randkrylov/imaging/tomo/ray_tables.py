@@ -75,7 +75,7 @@ def _diagnose(
     is_large = share > _UNEXPLAINED and not lam_is_given
     if not (is_large or (share > _SYSTEMATIC and trend > _TREND)):
         return None
-    cause = ", and long rays arrive early, as when they curvature" * (trend > _TREND)
+    cause = ", and long rays arrive early, as when they bend" * (trend > _TREND)
     return (
         f"straight rays leave {share:.0%} of the times unexplained{cause}; check the columns and "
         "`extent`, or use a code that traces curved rays"

@@ -28,6 +28,8 @@ class ConjugateGradients:
         self, system: Map, right: Tensor, inverse: Map | None = None, start: Tensor | None = None
     ) -> None:
         self.system, self.inverse = system, inverse
+        # An inexact ``inverse`` spoils conjugacy, but with the flexible forms every step descends.
+        self.is_flexible = inverse is not None
         self.solution = torch.zeros_like(right) if start is None else start
         self.residual = right.clone() if start is None else right - system(start)
         self._is_in_place = not (torch.is_grad_enabled() or is_traced() or is_intercepted())
@@ -45,12 +47,13 @@ class ConjugateGradients:
     def step(self, running: Tensor) -> Tensor:
         """Returns by how much the squared error in the system's norm has fallen."""
         energy = self.energy
-        # An inexact ``inverse`` spoils conjugacy, but with the flexible forms every step descends.
-        slope = energy if self.inverse is None else inner(self.direction, self.residual)
+        slope = inner(self.direction, self.residual) if self.is_flexible else energy
         length, product, curvature = self._move(slope, running)
         self.solution = self._added(self.solution, self.direction, length)
         self._energy = None
-        self._last = (product, curvature, running) if self.inverse else (energy, energy, running)
+        self._last = (
+            (product, curvature, running) if self.is_flexible else (energy, energy, running)
+        )
         return length[:, 0] * slope
 
     def _move(self, slope: Tensor, running: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -66,7 +69,7 @@ class ConjugateGradients:
         if last is None:
             self.direction: Tensor = descent.clone() if descent is self.residual else descent
             return energy
-        top = energy if self.inverse is None else -inner(descent, last[0])
+        top = -inner(descent, last[0]) if self.is_flexible else energy
         momentum = _ratio(top, last[1], last[2])
         if self._is_in_place:
             torch.addcmul(descent, self.direction, momentum, out=self.direction)
@@ -140,6 +143,8 @@ def fixed_conjugate_gradients(
     """The same with no read-back. Once the residual is rounding, the steps have length zero."""
     scale = scale_of(right.detach())
     state = ConjugateGradients(system, right / scale, inverse)
+    # Its preconditioners are Hermitian, which saves two inner products in each step.
+    state.is_flexible = False
     least = torch.finfo(right.dtype).eps ** 2 * state.energy.detach()
     for _ in range(steps):
         if not may_be_true(state.step(~(state.energy <= least)) != 0):

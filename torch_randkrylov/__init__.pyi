@@ -24,11 +24,16 @@ from .operators.algebra import stack as stack
 from .operators.base import LinearOperator as LinearOperator
 from .operators.blur import Blur as Blur
 from .operators.checking.verdict import check_operator as check_operator
+from .operators.mri.calibration import estimate_coil_maps as estimate_coil_maps
+from .operators.mri.cartesian import MRI as MRI
+from .operators.nufft.operator import NUFFT as NUFFT
 from .operators.projector import Projector as Projector
 from .operators.psf import defocus_psf as defocus_psf
 from .operators.psf import gaussian_psf as gaussian_psf
 from .operators.psf import motion_psf as motion_psf
 from .operators.rays import RayTracing as RayTracing
+from .operators.sampling import Downsample as Downsample
+from .operators.sampling import Mask as Mask
 from .operators.sketches.matrices import GaussianSketch as GaussianSketch
 from .operators.sketches.matrices import SparseSignSketch as SparseSignSketch
 from .operators.sketches.srht import SRHT as SRHT

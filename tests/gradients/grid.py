@@ -14,6 +14,7 @@ from typing import NamedTuple
 import torch
 
 import torch_randkrylov as rk
+from tests.formulas import FORMULAS
 from tests.support import dense, distance, ill_posed, iterate, randn, tikhonov
 
 # Within the first of the minimizer a solve has converged, and beyond the second it is short.
@@ -42,6 +43,8 @@ MATRICES = {
     "blur": lambda: _unit(rk.Blur(rk.gaussian_psf(0.4).double(), (13, 13), "valid")),
     "tomography": lambda: _unit(rk.Projector.parallel_beam(12, range(0, 180, 18), 17)),
 }
+# These are built-in operators, and the gradient goes to the tensor that each is made from.
+OPERATORS = ["mri", "one coil", "nufft", "downsample", "circular downsample", "mask"]
 METHODS = ["lsqr", "lsmr", "cgls", "gmres", "rlsqr", "rlsmr", "rcgls", "rgmres", "damped lsmr"]
 FIXED_METHODS = ["lsqr", "lsmr", "rlsqr", "rlsmr", "damped lsmr"]
 
@@ -59,10 +62,15 @@ class Case(NamedTuple):
 
 @functools.cache
 def problem(matrix):
-    A = MATRICES[matrix]()
+    A = FORMULAS[matrix].matrix() if matrix in OPERATORS else MATRICES[matrix]()
     x, prior, upstream = (randn(A.shape[1], seed=seed, dtype=A.dtype) for seed in (1, 2, 3))
     b = A @ (1 + x) + 0.01 * randn(len(A), seed=4, dtype=A.dtype)
     return A, b, prior / 4, upstream
+
+
+def source_of(matrix):
+    """The tensor that the operator is made from."""
+    return FORMULAS[matrix].source if matrix in OPERATORS else problem(matrix)[0]
 
 
 def minimizer(A, b, lam, method):
@@ -71,10 +79,10 @@ def minimizer(A, b, lam, method):
 
 def dense_answer(case, steps=None, jitter=0.0):
     """The image and its four gradients: the minimizer's, or those of the iterate at ``steps``."""
-    *tensors, upstream = problem(case.matrix)
-    A, b, prior, lam = inputs = [
-        t.clone().requires_grad_() for t in (*tensors, torch.tensor(case.lam, dtype=torch.float64))
-    ]
+    _, b, prior, upstream = problem(case.matrix)
+    tensors = source_of(case.matrix), b, prior, torch.tensor(case.lam, dtype=torch.float64)
+    A, b, prior, lam = inputs = [t.clone().requires_grad_() for t in tensors]
+    A = FORMULAS[case.matrix].matrix(A) if case.matrix in OPERATORS else A
     method, A = case.method.removeprefix("r"), A * (1 + jitter * randn(*A.shape, seed=5))
     if steps is None:
         x = minimizer(A, b - A @ prior, lam, method)
@@ -102,8 +110,8 @@ def cases():
     for case in itertools.starmap(
         Case,
         itertools.product(
-            MATRICES,
-            METHODS,
+            [*MATRICES, *OPERATORS],
+            [*METHODS, "preconditioned lsqr"],
             ["unrolled", "implicit"],
             [False, True],
             [0, 0.3, 0.6, 1, 1.5, 3, 10],
@@ -112,7 +120,9 @@ def cases():
         ),
     ):
         is_square = len(set(problem(case.matrix)[0].shape)) == 1
-        if (is_square or "gmres" not in case.method) and (
+        if "preconditioned" in case.method:
+            yield from [case] * (case.matrix in OPERATORS[1:] and case.backward == "implicit")
+        elif (is_square or "gmres" not in case.method) and (
             case.method in FIXED_METHODS or not case.is_fixed
         ):
             yield case
@@ -137,14 +147,20 @@ def outcome_of(case):
     steps, (A, b, prior, upstream) = max(3, round(case.share * needed)), problem(case.matrix)
     dtype = case.dtype.to_complex() if A.is_complex() else case.dtype
     lam = torch.tensor(case.lam, dtype=case.dtype)
+    source, shape = source_of(case.matrix), A.shape
+    source = source.to(dtype if source.is_complex() else case.dtype)
     A, b, prior, lam = inputs = [
-        t.clone().requires_grad_() for t in (A.to(dtype), b.to(dtype), prior.to(dtype), lam)
+        t.clone().requires_grad_() for t in (source, b.to(dtype), prior.to(dtype), lam)
     ]
+    if case.matrix in OPERATORS:
+        A = FORMULAS[case.matrix].operator(A)
+        b, prior = b.view(A.out_shape), prior.view(A.in_shape)
     options = options_of(case) | ({"fixed_steps": True} if case.is_fixed else {"tol": 0})
+    options |= {"precondition": True} if "preconditioned" in case.method else {}
     layer = rk.Reconstruction(None, max_iter=steps, backward=case.backward, **options)
 
     def loss(x):
-        return torch.vdot(upstream.to(dtype), x).real
+        return torch.vdot(upstream.to(dtype), x.flatten()).real
 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -155,7 +171,7 @@ def outcome_of(case):
     assert x.isfinite().all(), case
     wanted, *references = dense_answer(case)
     image_error = distance(x - prior, wanted)
-    if case.backward == "unrolled" and image_error > CONVERGED and steps < min(A.shape):
+    if case.backward == "unrolled" and image_error > CONVERGED and steps < min(shape):
         references = [dense_answer(case, steps)[1], *references[: image_error < SHORT]]
     errors = [max(map(distance, found, each)) for each in references]
     has_warned = any(each.category is rk.AccuracyWarning for each in caught)
@@ -174,7 +190,7 @@ def outcome_of(case):
 
 def main():
     counts = collections.Counter()
-    for case in (each for each in cases() if each.matrix in (sys.argv[1:] or MATRICES)):
+    for case in (each for each in cases() if each.matrix in sys.argv[1:] or not sys.argv[1:]):
         outcome = outcome_of(case)
         kind = "ill-posed" if outcome.is_ill_posed else "within 1%"
         counts[outcome.fault or ("warned" if outcome.has_warned else kind)] += 1

@@ -67,13 +67,35 @@ def require_same_device(tensor: Tensor, name: str, device: torch.device, owner: 
         )
 
 
+_AS_COMPLEX = "if its last axis holds real and imaginary parts, pass torch.view_as_complex({})"
+
+
+def _holds_parts(tensor: Tensor) -> bool:
+    return tensor.ndim > 1 and tensor.shape[-1] == 2 and not tensor.is_complex()
+
+
+def require_complex_layout(tensor: Tensor, name: str) -> None:
+    """For an image, which is never two pixels wide. fastMRI stores complex values as pairs."""
+    if _holds_parts(tensor):
+        raise ValueError(f"{name} has shape {tuple(tensor.shape)}; {_AS_COMPLEX.format(name)}")
+
+
 def leading_shape(tensor: Tensor, shape: Shape, name: str, expected: str) -> Shape:
     """Return the batch dimensions in front of ``shape``."""
     if tuple(tensor.shape[-len(shape) :]) != shape:
+        is_pairs = _holds_parts(tensor) and tuple(tensor.shape[-len(shape) - 1 : -1]) == shape
         raise ValueError(
             f"{name} has shape {tuple(tensor.shape)}, which does not end in {expected} {shape}"
+            + f"; {_AS_COMPLEX.format(name)}" * is_pairs
         )
     return tuple(tensor.shape[: -len(shape)])
+
+
+def require_broadcast(tensor: Tensor, name: str, shape: Shape, owner: str) -> None:
+    """Further dimensions of ``tensor`` are a batch."""
+    trailing = tuple(tensor.shape[-len(shape) :])
+    if any(k not in (1, n) for k, n in zip(trailing[::-1], shape[::-1], strict=False)):
+        raise ValueError(f"{name} of shape {trailing} does not broadcast to {owner} {shape}")
 
 
 def warn_of_ambiguity(message: str) -> None:

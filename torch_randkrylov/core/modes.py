@@ -122,6 +122,11 @@ def is_intercepted() -> bool:
     return torch.jit.is_tracing() or torch._C._len_torch_dispatch_stack() > 0
 
 
+def may_overwrite() -> bool:
+    """Is neither autograd nor a tracer following the operations?"""
+    return not (torch.is_grad_enabled() or is_traced() or torch.jit.is_tracing())
+
+
 def is_free_to_read(tensor: Tensor) -> bool:
     """Elsewhere than on the CPU that waits for the device, and a trace would keep the value."""
     return not (is_traced() or is_intercepted()) and type(tensor) is Tensor and tensor.is_cpu

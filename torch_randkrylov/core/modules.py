@@ -1,7 +1,7 @@
 """The tensors that a module holds."""
 
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
@@ -9,6 +9,7 @@ from torch.nn.parameter import is_lazy
 
 from .tensors import Map
 
+T = TypeVar("T")
 ModuleT = TypeVar("ModuleT", bound=nn.Module)
 
 
@@ -28,6 +29,54 @@ class AtomicLoad(nn.Module):
                     tensor.copy_(value)
             super().load_state_dict(held, assign=True)
             raise
+
+
+class Yielding:
+    """A method or property that gives way to a module's own parameter, buffer or part of that name.
+
+    Users' subclasses may have used the name before their base class did.
+    """
+
+    def __init__(self, member: Any) -> None:
+        self.member, self.__doc__ = member, member.__doc__
+
+    def __set_name__(self, owner: type["WithYieldingNames"], name: str) -> None:
+        self.name = name
+        owner._yielding += (name,)
+
+    def __get__(self, module: nn.Module | None, owner: type | None = None) -> Any:
+        for table in (
+            () if module is None else (module._parameters, module._buffers, module._modules)
+        ):
+            if self.name in table:
+                return table[self.name]
+        return self.member.__get__(module, owner)
+
+
+def yielding(member: T) -> T:
+    return cast(T, Yielding(member))
+
+
+class WithYieldingNames(nn.Module):
+    """torch refuses to register anything under the name of an attribute, unless it is there."""
+
+    _yielding: tuple[str, ...] = ()
+
+    def _make_room(self, table: dict[str, Any], name: str) -> None:
+        if name in self._yielding:
+            table.setdefault(name, None)
+
+    def register_buffer(self, name: str, tensor: Tensor | None, persistent: bool = True) -> None:
+        self._make_room(self._buffers, name)
+        super().register_buffer(name, tensor, persistent)
+
+    def register_parameter(self, name: str, param: nn.Parameter | None) -> None:
+        self._make_room(self._parameters, name)
+        super().register_parameter(name, param)
+
+    def add_module(self, name: str, module: nn.Module | None) -> None:
+        self._make_room(self._modules, name)
+        super().add_module(name, module)
 
 
 def keeping_values(convert: Map, constants: Iterable[Tensor]) -> Map:

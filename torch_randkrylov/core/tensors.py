@@ -69,6 +69,20 @@ def inner(left: Tensor, right: Tensor) -> Tensor:
     return (left.flatten(1).conj() * right.flatten(1)).real.sum(1)
 
 
+def times(values: Tensor, factor: Tensor) -> Tensor:
+    """``values * factor``, in place where the shapes allow."""
+    sizes = zip(values.shape[::-1], factor.shape[::-1], strict=False)
+    fits = values.ndim >= factor.ndim and all(own >= other for own, other in sizes)
+    return values.mul_(factor) if fits else values * factor
+
+
+def power(values: Tensor) -> Tensor:
+    """|values|², without the root that ``abs`` takes."""
+    if not values.is_complex():
+        return values.square()
+    return values.real.square().addcmul_(values.imag, values.imag)
+
+
 def widened(tensor: Tensor, device: torch.device) -> Tensor:
     """On ``device``, and in double precision if that has any."""
     has_double = device.type in ("cpu", "cuda")

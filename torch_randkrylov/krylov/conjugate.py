@@ -10,6 +10,8 @@ from ..operators.products import Products
 
 # Steps between read-backs, without and with a preconditioner. On the CPU they cost nothing.
 _BLOCK, _PRECONDITIONED_BLOCK = 8, 2
+# With a shortcut to AᴴA, b − Ax is worked out after these steps, and then after every so many.
+_EARLY_REFRESHES, _REFRESH = (1, 3, 6), 12
 
 
 def _ratio(top: Tensor, bottom: Tensor, running: Tensor) -> Tensor:
@@ -21,21 +23,28 @@ def _ratio(top: Tensor, bottom: Tensor, running: Tensor) -> Tensor:
 class ConjugateGradients:
     """``system`` y = ``right``, on flat rows. ``inverse`` roughly undoes ``system``.
 
-    It reads nothing back, and works in place unless autograd or a tracer is following it.
+    It reads nothing back, and works in place unless autograd or a tracer is following it. An
+    ``inverse`` that ``is_hermitian`` saves two inner products in each step.
     """
 
     def __init__(
-        self, system: Map, right: Tensor, inverse: Map | None = None, start: Tensor | None = None
+        self,
+        system: Map,
+        right: Tensor,
+        inverse: Map | None = None,
+        start: Tensor | None = None,
+        is_hermitian: bool = False,
     ) -> None:
         self.system, self.inverse = system, inverse
         # An inexact ``inverse`` spoils conjugacy, but with the flexible forms every step descends.
-        self.is_flexible = inverse is not None
+        self.is_flexible = inverse is not None and not is_hermitian
         self.solution = torch.zeros_like(right) if start is None else start
         self.residual = right.clone() if start is None else right - system(start)
         self._is_in_place = not (torch.is_grad_enabled() or is_traced() or is_intercepted())
         # The next direction waits until it is needed, so that the last step applies no ``inverse``.
         self._energy: Tensor | None = None
-        self._last: tuple[Tensor, Tensor, Tensor] | None = None
+        # Of the last step: the product (None unless flexible), the momentum's divisor, who ran.
+        self._last: tuple[Tensor | None, Tensor, Tensor] | None = None
 
     @property
     def energy(self) -> Tensor:
@@ -49,17 +58,15 @@ class ConjugateGradients:
         energy = self.energy
         slope = inner(self.direction, self.residual) if self.is_flexible else energy
         length, product, curvature = self._move(slope, running)
-        self.solution = self._added(self.solution, self.direction, length)
         self._energy = None
-        self._last = (
-            (product, curvature, running) if self.is_flexible else (energy, energy, running)
-        )
+        self._last = (product, curvature, running) if self.is_flexible else (None, energy, running)
         return length[:, 0] * slope
 
     def _move(self, slope: Tensor, running: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Update the residual. Returns the step's length, ``system(direction)``, the curvature."""
+        """Take the step. Returns its length, ``system(direction)`` and the curvature."""
         product = self.system(self.direction)
         length = _ratio(slope, curvature := inner(self.direction, product), running)
+        self.solution = self._added(self.solution, self.direction, length)
         self.residual = self._added(self.residual, product, -length)
         return length, product, curvature
 
@@ -69,7 +76,7 @@ class ConjugateGradients:
         if last is None:
             self.direction: Tensor = descent.clone() if descent is self.residual else descent
             return energy
-        top = -inner(descent, last[0]) if self.is_flexible else energy
+        top = energy if last[0] is None else -inner(descent, last[0])
         momentum = _ratio(top, last[1], last[2])
         if self._is_in_place:
             torch.addcmul(descent, self.direction, momentum, out=self.direction)
@@ -82,34 +89,65 @@ class ConjugateGradients:
 
 
 class NormalEquationsCG(ConjugateGradients):
-    """CGLS for min ‖Ax − b‖² + ‖λLx‖², with ``misfit`` = b − Ax.
+    """CGLS for min ‖Ax − b‖² + ‖λLx‖², from ``start`` or from zero.
 
-    The residual of the normal equations is worked out from that in each step. Its recurrence would
-    square the condition number in the rounding errors.
+    The residual of the normal equations is worked out from b − Ax, since its recurrence would
+    square the condition number in the rounding errors. Where AᴴA has a shortcut, the recurrence is
+    used for a few steps at a time.
     """
 
+    # ‖b − Ax‖ and Aᴴ(b − Ax).
+    misfit_norm: Tensor
+    _descent: Tensor
+
     def __init__(
-        self, A: Products, L: Products, lam: Tensor, misfit: Tensor, x: Tensor, inverse: Map
+        self, A: Products, L: Products, lam: Tensor, b: Tensor, start: Tensor | None, inverse: Map
     ) -> None:
-        self.A, self.L, self.lam, self.misfit = A, L, lam, misfit
+        self.A, self.L, self.lam, self.b, self.count = A, L, lam, b, 0
+        x = b.new_zeros(len(b), A.domain.length) if start is None else start
+        self._set_misfit(b.clone() if start is None else b - A.forward(x).flatten(1))
         super().__init__(A.normal, self._residual_at(x), inverse)
         self.solution = x
 
     def _move(self, slope: Tensor, running: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        Ad, Ld = self.A.forward(self.direction).flatten(1), self._penalized(self.direction)
-        length = _ratio(slope, inner(Ad, Ad) + inner(Ld, Ld), running)
-        self.misfit.addcmul_(Ad, length, value=-1)
-        earlier = self.residual
-        self.residual = self._residual_at(torch.addcmul(self.solution, self.direction, length))
+        move = self._move_by_products if self.A.normal_map is None else self._move_by_shortcut
+        Ld, earlier = self._penalized(self.direction), self.residual
+        length = move(slope, inner(Ld, Ld), running)
+        self.residual = self._residual_at(self.solution)
         change = earlier.sub_(self.residual).mul_(length.sign())
         return length, change, inner(self.direction, change)
+
+    def _move_by_products(self, slope: Tensor, of_penalty: Tensor, running: Tensor) -> Tensor:
+        Ad = self.A.forward(self.direction).flatten(1)
+        length = _ratio(slope, inner(Ad, Ad) + of_penalty, running)
+        self.solution = self._added(self.solution, self.direction, length)
+        self._set_misfit(self._misfit.addcmul_(Ad, length, value=-1))
+        return length
+
+    def _move_by_shortcut(self, slope: Tensor, of_penalty: Tensor, running: Tensor) -> Tensor:
+        product = self.A.normal(self.direction)
+        length = _ratio(slope, inner(self.direction, product) + of_penalty, running)
+        self.solution = self._added(self.solution, self.direction, length)
+        self.count += 1
+        # The first steps take most of the misfit away, and leave their rounding errors behind.
+        if self.count in _EARLY_REFRESHES or self.count % _REFRESH == 0:
+            self._set_misfit(self.b - self.A.forward(self.solution).flatten(1))
+            return length
+        earlier, self._descent = self._descent, self._descent.addcmul(product, length, value=-1)
+        gain = length[:, 0] * inner(self.direction, earlier + self._descent)
+        self.misfit_norm = (self.misfit_norm.square() - gain).clamp(min=0).sqrt()
+        return length
+
+    def _set_misfit(self, misfit: Tensor) -> None:
+        self._misfit, self.misfit_norm = misfit, self.A.codomain.norm(misfit)
+        self._descent = self.A.adjoint(misfit).flatten(1)
 
     def _penalized(self, x: Tensor) -> Tensor:
         return self.L.forward(x).flatten(1) * self.lam
 
     def _residual_at(self, x: Tensor) -> Tensor:
         of_penalty = self.L.adjoint(self._penalized(x)).flatten(1)
-        return torch.addcmul(self.A.adjoint(self.misfit).flatten(1), of_penalty, self.lam, value=-1)
+        return torch.addcmul(self._descent, of_penalty, self.lam, value=-1)
 
 
 @torch.no_grad()
@@ -142,9 +180,7 @@ def fixed_conjugate_gradients(
 ) -> tuple[Tensor, Tensor]:
     """The same with no read-back. Once the residual is rounding, the steps have length zero."""
     scale = scale_of(right.detach())
-    state = ConjugateGradients(system, right / scale, inverse)
-    # Its preconditioners are Hermitian, which saves two inner products in each step.
-    state.is_flexible = False
+    state = ConjugateGradients(system, right / scale, inverse, is_hermitian=True)
     least = torch.finfo(right.dtype).eps ** 2 * state.energy.detach()
     for _ in range(steps):
         if not may_be_true(state.step(~(state.energy <= least)) != 0):

@@ -41,6 +41,13 @@ class Stacked(Combination):
 
         return forward, adjoint
 
+    def _prepare_normal(self, dtype: torch.dtype, squares: Tensor | None) -> Map | None:
+        first, *others = self.parts
+        if squares is not None or (shortcut := first.prepared_normal(dtype)) is None:
+            return None
+        maps = functools.cache(lambda: [part.prepared_maps(dtype) for part in others])
+        return lambda x: sum((adjoint(forward(x)) for forward, adjoint in maps()), shortcut(x))
+
 
 def stack(first: OperatorLike, *others: OperatorLike) -> LinearOperator:
     """Several operators on one image as one: x ↦ [A₁x; A₂x; …].

@@ -1,10 +1,11 @@
-"""The base class of all operators, and what its ``@`` and ``*`` build."""
+"""The base class of all operators, and what its algebra builds."""
 
+import contextlib
 import functools
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self, cast
 
 import numpy as np
 import torch
@@ -14,14 +15,18 @@ from ..core.checks import (
     as_shape,
     common_batch,
     leading_shape,
+    require_broadcast,
     require_finite_constant,
     require_same_device,
     warn_of_ambiguity,
 )
-from ..core.modes import full_precision, outside_checkpoints
-from ..core.modules import AtomicLoad, hold, tensors_of, with_tensors
+from ..core.modes import full_precision, is_traced, may_overwrite, outside_checkpoints
+from ..core.modules import AtomicLoad, WithYieldingNames, hold, tensors_of, with_tensors, yielding
+from ..core.random import generator_for
 from ..core.spaces import Space
-from ..core.tensors import Map, Shape, as_tensor, cast_like, working_dtype
+from ..core.tensors import Map, Shape, as_tensor, cast_like, power, working_dtype
+from .gram_spectrum import GramSpectrum, of_convolution
+from .norm import top_singular_vector
 
 # A longer first dimension of a 3-D image is taken for depth.
 MOST_CHANNELS = 4
@@ -51,11 +56,12 @@ class Convolution(NamedTuple):
     boundary: str | None = None
 
 
-class LinearOperator(AtomicLoad):
+class LinearOperator(AtomicLoad, WithYieldingNames):
     """A linear map from ``in_shape`` to ``out_shape`` (by default the same shape).
 
     A subclass defines ``forward`` for input with a leading batch dimension. Unless it also
-    defines ``adjoint``, autograd provides the exact one.
+    defines ``adjoint``, autograd provides the exact one. ``A @ B``, ``A + B``, ``A - B``,
+    ``w * A``, ``A.H`` and ``A.gram`` are operators too, which share their parts' parameters.
 
     Args:
         in_shape, out_shape: of one image and of its data. ``A(x)`` maps ``(*batch, *in_shape)`` to
@@ -107,6 +113,61 @@ class LinearOperator(AtomicLoad):
             (result,) = torch.autograd.grad(mapped, x, cotangent, create_graph=differentiable)
         return result.reshape(*batch, *self.in_shape)
 
+    @yielding  # type: ignore[prop-decorator]
+    @property
+    def H(self) -> "LinearOperator":
+        """The conjugate transpose Aᴴ, as an operator."""
+        is_undone = isinstance(self, Adjoint) and not self._is_intercepted()
+        return cast(Adjoint, self).parts[0] if is_undone else Adjoint(self)
+
+    @yielding  # type: ignore[prop-decorator]
+    @property
+    def gram(self) -> "LinearOperator":
+        """AᴴA, as an operator. For ``MRI`` and ``NUFFT`` it costs less than the two products."""
+        return Gram(self)
+
+    @yielding
+    def norm(self, *, tol: float = 1e-4, seed: int = 0) -> Tensor:
+        """‖A‖, the largest singular value, by the Lanczos method. It approaches that from below.
+
+        Args:
+            tol: stop once twenty more steps add less than this share to ‖A‖².
+            seed: of the random start.
+
+        Returns:
+            A tensor of shape ``batch_shape``, with a gradient for the operator's parameters.
+        """
+        shape, (domain, codomain) = (
+            (*(self.batch_shape or (1,)), *self.in_shape),
+            self.vector_spaces(),
+        )
+        count = math.prod(self.batch_shape)
+        noise = torch.randn(self.in_shape, generator=generator_for(seed), device="cpu")
+        with torch.no_grad():
+            start = self.adjoint(self._data_of(noise))
+        with full_precision(start.device):
+            forward, adjoint = self.prepared_maps(start.dtype)
+            top = top_singular_vector(
+                lambda rows: adjoint(forward(rows.view(shape))).reshape(count, -1),
+                start.reshape(count, -1),
+                domain,
+                tol,
+            )
+            return codomain.norm(forward(top.view(shape)).reshape(count, -1)).view(self.batch_shape)
+
+    def __add__(self, other: "LinearOperator") -> "LinearOperator":
+        return Sum([self, other], (1, 1))
+
+    def __radd__(self, other: int) -> "LinearOperator":
+        """``sum`` starts from 0."""
+        return self if isinstance(other, int) and other == 0 else Sum([self, other], (1, 1))
+
+    def __sub__(self, other: "LinearOperator") -> "LinearOperator":
+        return Sum([self, other], (1, -1))
+
+    def __neg__(self) -> "LinearOperator":
+        return Sum([self], (-1,))
+
     def __matmul__(self, inner: "LinearOperator") -> "LinearOperator":
         """``A @ B`` applies B, then A."""
         if not isinstance(inner, LinearOperator):
@@ -140,6 +201,10 @@ class LinearOperator(AtomicLoad):
         """Both products, with whatever they can share over a solve worked out once."""
         return self, self.adjoint
 
+    def prepared_normal(self, dtype: torch.dtype, squares: Tensor | None = None) -> Map | None:
+        """x ↦ Aᴴ(``squares`` · Ax), if that has a shortcut. Autograd never follows it."""
+        return None
+
     def is_shared_by_samples(self) -> bool:
         """Is it one map for all samples, so that finished ones can be left out of a product?"""
         # A user's operator may hold one set of parameters per sample without saying so.
@@ -160,6 +225,10 @@ class LinearOperator(AtomicLoad):
 
     def output_support(self) -> Tensor | None:
         """True where the output can be nonzero; it broadcasts. With None a product finds out."""
+        return self.sampling_mask()
+
+    def sampling_mask(self) -> Tensor | None:
+        """True where the data is a measurement; it broadcasts. The rest of it is ignored."""
         return None
 
     def as_convolution(self) -> Convolution | None:
@@ -169,6 +238,18 @@ class LinearOperator(AtomicLoad):
     def offer_preconditioner(self) -> PreconditionerLike:
         """What ``precondition="auto"`` uses: anything that this option takes, or None."""
         return None
+
+    def gram_spectrum(self, dtype: torch.dtype, squares: Tensor | None = None) -> GramSpectrum:
+        """Behind the offers of built-in operators: AAᴴ for "transform", and AᴴA for "density".
+
+        ``squares`` are those of weights on the output.
+        """
+        if (blur := self.as_convolution()) is None:
+            raise NotImplementedError(f"{type(self).__name__} has no such preconditioner")
+        psf, strides = cast_like(blur.psf, dtype), (1,) * blur.dims
+        found = of_convolution(psf, self.out_shape, strides, blur.boundary == "circular")
+        own = None if blur.weights is None else power(cast_like(blur.weights, dtype))
+        return found.weighted(own).weighted(squares)
 
     def count_spatial_dims(self) -> int:
         """How many of the image's last dimensions are space; the others are channels."""
@@ -193,6 +274,17 @@ class LinearOperator(AtomicLoad):
     def _own_tensors(self) -> Iterator[Tensor]:
         return itertools.chain(self.parameters(recurse=False), self.buffers(recurse=False))
 
+    def _data_of(self, image: Tensor) -> Tensor:
+        """A batch of its products, on the device and in the dtype that the operator takes."""
+        held = [t for t in tensors_of(self) if t.ndim and (t.is_floating_point() or t.is_complex())]
+        like = held[0] if held else torch.empty(0)
+        x = image.to(working_dtype(like.dtype).to_real()).to(like.device)
+        x = x.expand(*(self.batch_shape or (1,)), *self.in_shape).contiguous()
+        for dtype in (x.dtype, x.dtype.to_complex()):
+            with contextlib.suppress(RuntimeError, TypeError):
+                return self(x.to(dtype))
+        return self(x)
+
 
 class PreparedOperator(LinearOperator):
     """A built-in operator: both products come from ``_prepare``, and inputs are checked."""
@@ -211,6 +303,10 @@ class PreparedOperator(LinearOperator):
     def _prepare(self, dtype: torch.dtype) -> tuple[Map, Map]:
         raise NotImplementedError
 
+    def _prepare_normal(self, dtype: torch.dtype, squares: Tensor | None) -> Map | None:
+        """It leaves all work to the first product, since there may be none."""
+        return None
+
     def _overrides(self, name: str) -> bool:
         return getattr(type(self), name) is not getattr(PreparedOperator, name)
 
@@ -222,6 +318,9 @@ class PreparedOperator(LinearOperator):
 
     def prepared_maps(self, dtype: torch.dtype) -> tuple[Map, Map]:
         return super().prepared_maps(dtype) if self._is_intercepted() else self._prepare(dtype)
+
+    def prepared_normal(self, dtype: torch.dtype, squares: Tensor | None = None) -> Map | None:
+        return None if self._is_intercepted() else self._prepare_normal(dtype, squares)
 
     def is_shared_by_samples(self) -> bool:
         return not self.batch_shape and not self._is_customized()
@@ -294,9 +393,7 @@ class Scaled(Combination):
         factor = as_tensor(factor, "factor")
         if reads_back:
             require_finite_constant(factor, "factor")
-        trailing = tuple(factor.shape[-len(self.out_shape) :])
-        if any(k not in (1, n) for k, n in zip(trailing[::-1], self.out_shape[::-1], strict=False)):
-            raise ValueError(f"shape {trailing} does not broadcast to the output {self.out_shape}")
+        require_broadcast(factor, "a factor", self.out_shape, "the output")
         hold(self, "factor", factor)
 
     @property
@@ -323,6 +420,9 @@ class Scaled(Combination):
         support = self.parts[0].output_support()
         return None if support is None else support & (self.factor != 0)
 
+    def sampling_mask(self) -> Tensor | None:
+        return None if self._is_intercepted() else self.parts[0].sampling_mask()
+
     def as_convolution(self) -> Convolution | None:
         if (blur := self.parts[0].as_convolution()) is None:
             return None
@@ -333,6 +433,16 @@ class Scaled(Combination):
         # Those with a name are fitted to the whole operator; any other would miss the factor.
         offer = self.parts[0].offer_preconditioner()
         return offer if isinstance(offer, str) and not self._is_intercepted() else None
+
+    def gram_spectrum(self, dtype: torch.dtype, squares: Tensor | None = None) -> GramSpectrum:
+        return self.parts[0].gram_spectrum(dtype, self._squares(dtype, squares))
+
+    def _prepare_normal(self, dtype: torch.dtype, squares: Tensor | None) -> Map | None:
+        return self.parts[0].prepared_normal(dtype, self._squares(dtype, squares))
+
+    def _squares(self, dtype: torch.dtype, outer: Tensor | None) -> Tensor:
+        own = power(cast_like(self.factor, dtype))
+        return own if outer is None else own * outer
 
     def _prepare(self, dtype: torch.dtype) -> tuple[Map, Map]:
         [(forward, adjoint)], factor = self._part_maps(dtype), cast_like(self.factor, dtype)
@@ -353,3 +463,74 @@ class Composed(Combination):
     def _prepare(self, dtype: torch.dtype) -> tuple[Map, Map]:
         (outer, outer_adjoint), (inner, inner_adjoint) = self._part_maps(dtype)
         return (lambda x: outer(inner(x))), (lambda y: inner_adjoint(outer_adjoint(y)))
+
+
+class Sum(Combination):
+    """Its parts, each with a sign."""
+
+    _defining = ("parts", "signs")
+
+    def __init__(self, parts: list[Any], signs: tuple[int, ...]) -> None:
+        if not all(isinstance(part, LinearOperator) for part in parts):
+            raise TypeError("+ and - combine two operators; wrap a matrix with as_operator")
+        maps = [f"{part.in_shape} to {part.out_shape}" for part in parts]
+        if len(set(maps)) > 1:
+            raise ValueError(f"cannot add operators that map {' and '.join(maps)}")
+        super().__init__(parts, parts[0].in_shape, parts[0].out_shape)
+        self.signs = signs
+
+    def vector_spaces(self) -> tuple[Space, Space]:
+        return self.parts[0].vector_spaces()
+
+    def count_spatial_dims(self) -> int:
+        return self.parts[0].count_spatial_dims()
+
+    def _prepare(self, dtype: torch.dtype) -> tuple[Map, Map]:
+        maps = self._part_maps(dtype)
+
+        def total(x: Tensor, adjoint: bool) -> Tensor:
+            terms = [pair[adjoint](x) for pair in maps]
+            terms = [t if sign > 0 else -t for t, sign in zip(terms, self.signs, strict=True)]
+            return sum(terms[1:], terms[0])
+
+        return (lambda x: total(x, False)), (lambda y: total(y, True))
+
+
+class Adjoint(Combination):
+    """Aᴴ."""
+
+    def __init__(self, operator: LinearOperator) -> None:
+        super().__init__([operator], operator.out_shape, operator.in_shape)
+
+    def vector_spaces(self) -> tuple[Space, Space]:
+        return self.parts[0].vector_spaces()[::-1]
+
+    def _prepare(self, dtype: torch.dtype) -> tuple[Map, Map]:
+        [(forward, adjoint)] = self._part_maps(dtype)
+        return adjoint, forward
+
+
+class Gram(Combination):
+    """AᴴA."""
+
+    def __init__(self, operator: LinearOperator) -> None:
+        super().__init__([operator], operator.in_shape, operator.in_shape)
+
+    def vector_spaces(self) -> tuple[Space, Space]:
+        domain, _ = self.parts[0].vector_spaces()
+        return domain, domain
+
+    def count_spatial_dims(self) -> int:
+        return self.parts[0].count_spatial_dims()
+
+    def _prepare(self, dtype: torch.dtype) -> tuple[Map, Map]:
+        [(forward, adjoint)] = self._part_maps(dtype)
+        shortcut = self.parts[0].prepared_normal(dtype) if not is_traced() else None
+
+        def normal(x: Tensor) -> Tensor:
+            # Elsewhere than on the CPU, the shortcut would be set up anew for each call.
+            if shortcut is not None and may_overwrite() and x.is_cpu:
+                return shortcut(x)
+            return adjoint(forward(x))
+
+        return normal, normal

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ..core.modes import is_traced
-from ..core.tensors import Shape
+from ..core.modes import may_overwrite
+from ..core.tensors import Shape, times
 from .boundaries import Canvas, placed
 
 _SMALL_PRIMES = 2 * 3 * 5 * 7 * 11
@@ -64,9 +64,7 @@ class FourierConvolution:
         return (torch.fft.fftn if self.complex_data else torch.fft.rfftn)(grid, dim=self.dims)
 
     def _filter(self, modes: Tensor, spectrum: Tensor) -> Tensor:
-        fits = modes.shape[-spectrum.ndim :] == spectrum.shape
-        fits = fits and not (torch.is_grad_enabled() or is_traced() or torch.jit.is_tracing())
-        modes = modes.mul_(spectrum) if fits else modes * spectrum
+        modes = times(modes, spectrum) if may_overwrite() else modes * spectrum
         if self.complex_data:
             return torch.fft.ifftn(modes, dim=self.dims)
         return torch.fft.irfftn(modes, s=self.shape, dim=self.dims)

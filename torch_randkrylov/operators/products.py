@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..core.modes import outside_checkpoints
+from ..core.modes import is_traced, may_overwrite, outside_checkpoints
 from ..core.spaces import Space
 from ..core.tensors import Map, Shape
 from .base import LinearOperator
@@ -26,6 +26,8 @@ class Products:
     domain: Space
     codomain: Space
     shared: bool
+    # A shortcut to AᴴA, if the operator has one.
+    normal_map: Map | None = None
 
     def forward(self, x: Tensor, rows: Tensor | None = None) -> Tensor:
         """A x; samples that are not among ``rows`` may come back as zeros."""
@@ -36,6 +38,8 @@ class Products:
 
     def normal(self, x: Tensor) -> Tensor:
         """AᴴA x, flat."""
+        if self.normal_map is not None and may_overwrite():
+            return self.normal_map(x.reshape(-1, *self.domain.shape)).flatten(1)
         return self.adjoint(self.forward(x)).flatten(1)
 
     def only_for(self, samples: Tensor) -> "Products":
@@ -44,7 +48,8 @@ class Products:
             return self
         rows = samples.nonzero()[:, 0]
         forward, adjoint = (functools.partial(f, rows=rows) for f in (self.forward, self.adjoint))
-        return replace(self, forward_map=forward, adjoint_map=adjoint, shared=False)
+        normal = self.normal_map and functools.partial(self._apply, self.normal_map, rows=rows)
+        return Products(forward, adjoint, self.domain, self.codomain, False, normal)
 
     def _apply(self, product: Map, vectors: Tensor, rows: Tensor | None) -> Tensor:
         if rows is None or not self.shared:
@@ -72,11 +77,13 @@ def products_of(operator: LinearOperator, batch: Shape, dtype: torch.dtype) -> P
         return apply
 
     forward, adjoint = operator.prepared_maps(dtype)
+    normal = None if is_traced() else operator.prepared_normal(dtype)
     return Products(
         flat(forward, operator.in_shape, operator.out_shape, "forward"),
         flat(adjoint, operator.out_shape, operator.in_shape, "adjoint"),
         *operator.vector_spaces(),
         shared=operator.is_shared_by_samples(),
+        normal_map=normal and flat(normal, operator.in_shape, operator.in_shape, "prepared_normal"),
     )
 
 
@@ -98,6 +105,7 @@ def frozen(A: Products, b: Tensor) -> Products:
         forward_map=transposed(A.adjoint_map, A.codomain.shape, A.forward_map),
         adjoint_map=transposed(A.forward_map, A.domain.shape, A.adjoint_map),
         shared=False,
+        normal_map=None,
     )
 
 

@@ -8,10 +8,11 @@ from torch import Tensor
 from ..core.warnings import OptionWarning
 from ..krylov.methods import is_randomized, method_named
 from ..objective.preconditioners.base import Preconditioner
+from ..objective.preconditioners.density import Density
 from ..objective.preconditioners.exact import Diagonalized
 from ..objective.preconditioners.given import Given
 from ..objective.preconditioners.model import BlurModel, blur_model
-from ..objective.preconditioners.on_data import OnData
+from ..objective.preconditioners.on_data import OnBlurredData, OnData, OnSampledData
 from ..objective.preconditioners.ramp import Ramp
 from ..objective.rules.base import Chooser
 from ..objective.rules.fixed import Fixed
@@ -127,18 +128,23 @@ class Preconditioning:
         if self.rule.is_fixed and not found.is_exact and (self.given <= found.least_lam()).any():
             return _AT_ZERO
         if isinstance(found, OnData) and self.request.start is not None and self.rule.is_fixed:
-            return "at this boundary its steps cannot start from x0"
+            return "its steps, which are on the side of the data, cannot start from x0"
         return found, chooser
 
     def _preconditioner(self) -> Preconditioner | None:
         objective = self.objective
         if not isinstance(self._offer, str):
             return Given(objective, self._offer)
-        if self._offers("transform") and (blur := self._blur):
-            if exact := Diagonalized.of(objective, blur):
+        if self._offers("transform"):
+            if (blur := self._blur) and (exact := Diagonalized.of(objective, blur)):
                 return exact
-            if objective.is_plain:
-                return OnData(objective, blur)
+            if objective.is_plain and not objective.problem.operator.foreign_parts():
+                is_blur = blur is not None and max(blur.kernel) > 1
+                return (
+                    OnBlurredData(objective, blur) if blur and is_blur else OnSampledData(objective)
+                )
+        if self._offers("density") and objective.is_plain:
+            return Density(objective)
         if self._offers("ramp") and Ramp.suits(objective):
             ramp = Ramp(objective)
             return ramp if ramp.helps or self._is("ramp") else None

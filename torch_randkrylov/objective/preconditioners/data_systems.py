@@ -1,7 +1,7 @@
-"""(AAᴴ + λ²I) y = b for a blur, with about its inverse. Then x = Aᴴy.
+"""(AAᴴ + λ²I) y = b, with about its inverse. Then x = Aᴴy.
 
-A transform suits that matrix far better than AᴴA + λ²I, in which the pixels at the border are seen
-too little or too often.
+For a blur, a transform suits that matrix far better than AᴴA + λ²I, in which the pixels at the
+border are seen too little or too often.
 """
 
 import functools
@@ -11,10 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...core.tensors import Shape, power, times
 from ...operators.boundaries import bridged, source_of, window
 from ...operators.convolution import margins
+from ...operators.gram_spectrum import GramSpectrum
 from ...operators.products import Products
-from ...operators.spectra.transforms import Transform, power, times
+from ...operators.spectra.transforms import Transform
 from .gaps import Gaps
 from .model import BlurModel
 
@@ -32,31 +34,27 @@ _SWEEPS = 3
 class DataSystem(ABC):
     """A and λ are divided by ``unit``, and ``shift`` is that λ². Vectors are flat rows."""
 
-    def __init__(self, blur: BlurModel, transform: Transform, lam: Tensor) -> None:
-        self.blur, self.transform, info = blur, transform, torch.finfo(blur.like.dtype)
+    def __init__(self, A: Products, gain: Tensor, lam: Tensor, like: Tensor) -> None:
+        """``gain`` is about ‖A‖. It is on the host, as λ is."""
         # One system serves all samples that agree.
         lam = lam[:1] if (lam == lam[0]).all() else lam
-        size = torch.hypot(blur.gain, lam).clamp(min=info.tiny)
-        unit, shift = blur.per_row(size), blur.per_row((lam / size).square())
-        self.unit, self.shift = unit.flatten(1), shift.flatten(1)
-        self.response = transform.response(blur.psf / unit)
-        self.squares, self.inside = power(self.response), window([0] * blur.dims, blur.data)
-        self.spectrum = (self.squares + shift.clamp(min=_LEAST_INVERTED * info.eps)).reciprocal_()
-        self.has_mirrors = blur.boundary not in ("valid", "zero")
+        size = torch.hypot(gain, lam).clamp(min=torch.finfo(like.dtype).tiny)
+        self.A = A
+        self.unit, self.shift = (v.to(like.real)[:, None] for v in (size, (lam / size).square()))
 
-    @abstractmethod
     def vector(self, data: Tensor) -> Tensor:
         """From rows of data to this system's rows, which have the same norm."""
+        return data
 
-    @abstractmethod
-    def data(self, y: Tensor) -> Tensor: ...
+    def data(self, y: Tensor) -> Tensor:
+        return y
 
-    @abstractmethod
     def image(self, y: Tensor) -> Tensor:
         """Aᴴy."""
+        return self.A.adjoint(y / self.unit).flatten(1)
 
-    @abstractmethod
-    def product(self, y: Tensor) -> Tensor: ...
+    def product(self, y: Tensor) -> Tensor:
+        return (self.A.forward(self.image(y)).flatten(1) / self.unit).addcmul_(y, self.shift)
 
     @abstractmethod
     def inverse(self, y: Tensor) -> Tensor: ...
@@ -65,6 +63,40 @@ class DataSystem(ABC):
         """A first y, if there is a better one than zero."""
         return None
 
+
+class BySpectrum(DataSystem):
+    """For an operator that knows the spectrum of AAᴴ."""
+
+    def __init__(
+        self, A: Products, gain: Tensor, lam: Tensor, spectrum: GramSpectrum, batch: Shape
+    ) -> None:
+        super().__init__(A, gain, lam, spectrum.values)
+        shape, ones = batch + A.codomain.shape, (1,) * len(A.codomain.shape)
+        unit, shift = (
+            v.view(batch + ones if len(v) > 1 else ones) for v in (self.unit, self.shift)
+        )
+        spectrum = spectrum._replace(values=spectrum.values / unit / unit)
+        self._inverse = spectrum.inverse(shape, shift)
+        self._product = spectrum.product(shape, shift) if spectrum.is_exact else super().product
+
+    def product(self, y: Tensor) -> Tensor:
+        return self._product(y)
+
+    def inverse(self, y: Tensor) -> Tensor:
+        return self._inverse(y)
+
+
+class BlurSystem(DataSystem):
+    def __init__(self, A: Products, blur: BlurModel, transform: Transform, lam: Tensor) -> None:
+        super().__init__(A, blur.gain, lam, blur.like)
+        self.blur, self.transform = blur, transform
+        unit, shift = blur.per_row(self.unit), blur.per_row(self.shift)
+        self.response = transform.response(blur.psf / unit)
+        self.squares, self.inside = power(self.response), window([0] * blur.dims, blur.data)
+        least = _LEAST_INVERTED * torch.finfo(blur.like.dtype).eps
+        self.spectrum = (self.squares + shift.clamp(min=least)).reciprocal_()
+        self.has_mirrors = blur.boundary not in ("valid", "zero")
+
     @functools.cached_property
     def gaps(self) -> Gaps:
         gaps = Gaps(self.transform, self.blur.data, (0,) * self.blur.dims)
@@ -72,27 +104,14 @@ class DataSystem(ABC):
         return gaps
 
 
-class ByProducts(DataSystem):
+class ByProducts(BlurSystem):
     """For any weights, boundary and PSF."""
 
-    def __init__(self, blur: BlurModel, transform: Transform, lam: Tensor, A: Products) -> None:
-        super().__init__(blur, transform, lam)
-        self.A, weights = A, blur.weights
+    def __init__(self, A: Products, blur: BlurModel, transform: Transform, lam: Tensor) -> None:
+        super().__init__(A, blur, transform, lam)
         self.undoing = None
-        if weights is not None:
+        if (weights := blur.weights) is not None:
             self.undoing = weights.sign() / weights.abs().clamp(min=_LEAST_WEIGHT)
-
-    def vector(self, data: Tensor) -> Tensor:
-        return data
-
-    def data(self, y: Tensor) -> Tensor:
-        return y
-
-    def image(self, y: Tensor) -> Tensor:
-        return self.A.adjoint(y / self.unit).flatten(1)
-
-    def product(self, y: Tensor) -> Tensor:
-        return (self.A.forward(self.image(y)).flatten(1) / self.unit).addcmul_(y, self.shift)
 
     def inverse(self, y: Tensor) -> Tensor:
         images = y.view(-1, *self.blur.out_shape)
@@ -103,11 +122,11 @@ class ByProducts(DataSystem):
         return (images if self.undoing is None else images * self.undoing).flatten(1)
 
 
-class OnGrid(DataSystem):
+class OnGrid(BlurSystem):
     """Without weights. Vectors stay on the Fourier transform's grid, with zeros beside the data."""
 
-    def __init__(self, blur: BlurModel, transform: Transform, lam: Tensor) -> None:
-        super().__init__(blur, transform, lam)
+    def __init__(self, A: Products, blur: BlurModel, transform: Transform, lam: Tensor) -> None:
+        super().__init__(A, blur, transform, lam)
         self.shape = (-1, *blur.in_shape[: -blur.dims], *transform.shape)
         # Along each axis: the image's margins, which wrap around the grid, and what they repeat.
         self.mirrors: list[tuple[int, Tensor, Tensor]] = []

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from ...core.spaces import Space, scale_of
-from ...core.tensors import Map, safe_divisor
+from ...core.tensors import Map, power, safe_divisor, times
 from ...operators.differences import derivative_order
-from ...operators.spectra.transforms import Cosine, Transform, power, times
+from ...operators.spectra.transforms import Cosine, Transform
 from ..objective import Objective
 from .base import Preconditioner
 from .model import BlurModel

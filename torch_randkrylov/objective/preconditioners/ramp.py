@@ -4,9 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...core.tensors import Map
+from ...core.tensors import Map, times
 from ...operators.differences import derivative_order
-from ...operators.spectra.transforms import Cosine, times
+from ...operators.spectra.transforms import Cosine
 from ..objective import Objective
 from .base import OnImages
 

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from ...core.checks import common_batch, leading_shape
 from ...core.modes import full_precision
-from ...core.modules import tensors_of
 from ...core.tensors import Array, Shape, as_tensor, working_dtype
 from ...core.warnings import AccuracyWarning, warn
 from ..adapters import operator_for_data
@@ -82,18 +81,6 @@ def _probe_for(operator: LinearOperator, batch: Shape, b: Tensor, has_adjoint: b
     return Probe(operator, batch, rows.reshape(math.prod(batch), -1), has_adjoint)
 
 
-def _some_data(operator: LinearOperator) -> Tensor:
-    held = [t for t in tensors_of(operator) if t.ndim and (t.is_floating_point() or t.is_complex())]
-    like = held[0] if held else torch.empty(0)
-    x = torch.ones(*(operator.batch_shape or (1,)), *operator.in_shape, device=like.device)
-    dtype = working_dtype(like.dtype)
-    with contextlib.suppress(RuntimeError, TypeError):
-        return operator(x.to(dtype.to_real()))
-    with contextlib.suppress(RuntimeError, TypeError):
-        return operator(x.to(dtype.to_complex()))
-    return operator(x.to(dtype.to_real()))
-
-
 @torch.no_grad()
 def check_operator(A: OperatorLike, b: Array | None = None) -> OperatorCheck:
     """Test that ``A`` is linear and that its adjoint is right, and name the likely mistake if not.
@@ -112,7 +99,7 @@ def check_operator(A: OperatorLike, b: Array | None = None) -> OperatorCheck:
     """
     b = None if b is None else as_tensor(b, "b")
     operator = operator_for_data(A, b)
-    b = _some_data(operator) if b is None else b
+    b = operator._data_of(torch.ones(operator.in_shape)) if b is None else b
     own = leading_shape(b, operator.out_shape, "b", "the operator's out_shape")
     b = b.to(working_dtype(b.dtype, operator.has_complex_values()))
     with full_precision(b.device):

@@ -71,20 +71,6 @@ class Transform(ABC):
         return self.on_device(array).view(-1, *[1] * (-1 - dim))
 
 
-def times(modes: Tensor, factor: Tensor) -> Tensor:
-    """``modes * factor``, in place where the shapes allow."""
-    sizes = zip(modes.shape[::-1], factor.shape[::-1], strict=False)
-    fits = modes.ndim >= factor.ndim and all(own >= other for own, other in sizes)
-    return modes.mul_(factor) if fits else modes * factor
-
-
-def power(modes: Tensor) -> Tensor:
-    """|modes|², without the root that ``abs`` takes."""
-    if not modes.is_complex():
-        return modes.square()
-    return modes.real.square().addcmul_(modes.imag, modes.imag)
-
-
 class Fourier(Transform):
     """For a circular boundary."""
 

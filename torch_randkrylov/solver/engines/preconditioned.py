@@ -1,7 +1,5 @@
 """The engines for a quadratic objective whose λ is known before the first step."""
 
-import math
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -67,7 +65,7 @@ class DualPCGEngine(PreconditionedEngine):
 
     def __init__(self, on_data: OnData, chooser: Chooser, last_step: int) -> None:
         super().__init__(on_data, chooser, last_step)
-        self.blur, self.system = on_data.blur, on_data.system(self.lam)
+        self.pixels, self.system = on_data.pixels_with_corners, on_data.system(self.lam)
         self.scale = scale_of(self.b)
         data = self.b / self.scale
         self.right, start = self.system.vector(data), self.system.start(data)
@@ -90,7 +88,7 @@ class DualPCGEngine(PreconditionedEngine):
         self.gains.append(self.cg.step(self.running & (self.cg.energy > self.eps**4)))
 
     def movement(self, samples: np.ndarray) -> Movement:
-        y, blur = self.cg.solution, self.blur
+        y = self.cg.solution
         penalized = self.system.shift[:, 0] * inner(y, y)
         size = inner(y, self.right) - inner(y, self.cg.residual) - penalized
         squares = torch.stack([self._squared_error(), penalized, size]).clamp(min=0)
@@ -100,7 +98,7 @@ class DualPCGEngine(PreconditionedEngine):
         size, suited = size + 1e-100, tight_tolerance(self.eps)
         if not self.chooser.is_estimate:
             return Movement(error / size, suited)
-        share = min(_CORNER_PIXELS / math.prod(blur.data), 1) if blur.boundary == "valid" else 1
+        share = min(_CORNER_PIXELS / self.pixels, 1) if self.pixels else 1
         return Movement(error / size, np.maximum(_SETTLED * share**0.5 * noise / size, suited))
 
     def _squared_error(self) -> Tensor:
@@ -125,10 +123,9 @@ class PCGLSEngine(PreconditionedEngine):
         self.is_plain = on_images.objective.is_plain
         self.shortest_block = Engine.shortest_block // (1 + self.is_trusted)
         self.weight, self.scale = self.lam.to(self.b.real)[:, None], scale_of(self.b)
-        x, misfit = self.b.new_zeros(len(self.b), self.A.domain.length), self.b / self.scale
+        x = None
         if start is not None:
             x = start.detach() * ~self.is_trivial[:, None] / self.scale
-            misfit -= self.A.forward(x).flatten(1)
         # The samples that go on without the preconditioner, to see if its answer holds.
         self.is_confirming = is_confirming = np.zeros(len(self.b), bool)
 
@@ -139,14 +136,14 @@ class PCGLSEngine(PreconditionedEngine):
                 found = torch.where(is_plain[:, None], residual, found)
             return found / scale_of(found)
 
-        self.cg = NormalEquationsCG(self.A, L, self.weight, misfit, x, descent)
+        self.cg = NormalEquationsCG(self.A, L, self.weight, self.b / self.scale, x, descent)
         self._at_checkpoint = self.image()
 
     def image(self) -> Tensor:
         return self.cg.solution * self.scale
 
     def residual(self) -> Tensor:
-        return self.A.codomain.norm(self.cg.misfit) * self.scale[:, 0]
+        return self.cg.misfit_norm * self.scale[:, 0]
 
     def step(self) -> None:
         self.cg.step(self.running)

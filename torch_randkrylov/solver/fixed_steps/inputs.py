@@ -58,7 +58,7 @@ def _is_sketched(options: dict[str, Any]) -> bool:
 def _asks_for_preconditioner(options: dict[str, Any]) -> bool:
     given = options.get("precondition")
     if not (given is None or isinstance(given, bool) or given in ("auto", "off")):
-        raise _refuse("takes only a Blur's own preconditioner; pass precondition=True")
+        raise _refuse("takes only an operator's own preconditioner; pass precondition=True")
     return bool(given) and given != "off"
 
 
@@ -84,20 +84,32 @@ def steps_of(options: dict[str, Any], operator: Any) -> Steps:
     form = (
         "lsqr" if method.endswith("lsqr") else "damped lsmr" if damped or not is_plain else "lsmr"
     )
-    on_data = _asks_for_preconditioner(options)
-    if on_data and isinstance(operator, LinearOperator):
-        is_blur = operator.offer_preconditioner() == "transform"
-        on_data = is_blur and is_plain and form != "lsmr" and not _is_sketched(options)
-        if not on_data and options["precondition"] is True:
+    offer = None
+    if _asks_for_preconditioner(options):
+        offer = (
+            operator.offer_preconditioner() if isinstance(operator, LinearOperator) else "transform"
+        )
+        suits = is_plain and form != "lsmr" and not _is_sketched(options)
+        offer = offer if suits and isinstance(offer, str) and offer != "ramp" else None
+        if (
+            offer is None
+            and options["precondition"] is True
+            and isinstance(operator, LinearOperator)
+        ):
             raise _refuse(
-                "has a preconditioner only for a Blur with the identity penalty, by LSQR or damped "
-                'LSMR; pass precondition="auto" to go without one elsewhere'
+                "has a preconditioner only for a Blur, Downsample, Mask, NUFFT or MRI of one coil, "
+                'with the identity penalty, by LSQR or damped LSMR; pass precondition="auto" to go '
+                "without one elsewhere"
             )
-    is_implicit, exact = (
-        on_data or options["backward"] == "implicit",
-        exact or not _is_sketched(options),
+    return Steps(
+        int(count),
+        form,
+        exact=exact or not _is_sketched(options),
+        is_implicit=offer is not None or options["backward"] == "implicit",
+        on_data=offer == "transform",
+        is_stacked=not is_plain,
+        on_images=offer == "density",
     )
-    return Steps(int(count), form, exact, is_implicit, on_data, not is_plain)
 
 
 def _draw(kind: Any, size: Any, seed: int, length: int, steps: int) -> nn.Module:
@@ -177,6 +189,9 @@ def solve_in_fixed_steps(A: Any, b: Any, options: dict[str, Any], held: Any) -> 
     leading_shape(b, out_shape, "b", "the operator's out_shape")
     operator.require_device_of(b, "b")
     b, prior = b.to(working_dtype(b.dtype, operator.has_complex_values())), options.get("prior")
+    if (is_sampled := operator.sampling_mask()) is not None:
+        common_batch(tuple(b.shape[: -len(out_shape)]), operator.batch_shape, "b")
+        b = torch.where(is_sampled, b, 0)
     if options.get("weights") is not None:
         weights = _beside(b, options["weights"], "weights")
         operator = Scaled(operator, weights, reads_back=False)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...core.modes import is_traced
 from ...core.specs import rebuilt
-from ...core.tensors import Shape, inner
+from ...core.tensors import Map, Shape, inner
 from ...krylov.conjugate import fixed_conjugate_gradients
 from ...krylov.methods.base import Method, Metric
 from ...krylov.methods.lsmr import LSMR, DampedLSMR
@@ -15,7 +15,6 @@ from ...krylov.methods.lsqr import LSQR
 from ...operators.base import LinearOperator
 from ...operators.products import Products, products_of
 from .bases import DeviceFactors, bidiagonalized, combined, projected, sketched
-from .filters import inverse_on_data
 
 
 class Steps(NamedTuple):
@@ -26,8 +25,10 @@ class Steps(NamedTuple):
     is_implicit: bool
     # Preconditioned steps find y, and x = Aᴴy.
     on_data: bool
-    # The operator is [A; λL], and the solve's own λ is 0. Older exported programs lack this.
+    # The operator is [A; λL], and the solve's own λ is 0. Older exported programs end above.
     is_stacked: bool = False
+    # Preconditioned steps on the normal equations.
+    on_images: bool = False
 
     @property
     def method(self) -> Method:
@@ -73,21 +74,27 @@ def solution(steps: Steps, parts: Parts, batch: Shape, b: Tensor, lam: Tensor) -
     """For a caller that does not differentiate the steps."""
     if steps.on_data:
         return solve_system(steps, parts, batch, b, lam)
+    if steps.on_images:
+        return solve_system(steps, parts, batch, parts.A.adjoint(b).flatten(1), lam)
     return iterate(steps, factors_of(steps, parts, b, is_traced()), lam)
+
+
+def _dual_system(A: Products, lam: Tensor) -> Map:
+    """The product with AAᴴ + λ²I."""
+    shift = lam.square()[:, None]
+    return lambda y: torch.addcmul(A.forward(A.adjoint(y)).flatten(1), y, shift)
 
 
 def solve_system(steps: Steps, parts: Parts, batch: Shape, right: Tensor, lam: Tensor) -> Tensor:
     """With the matrix that the exact ``solution`` satisfies."""
-    A, shift = parts.A, lam.square()[:, None]
-    if not steps.on_data:
-        return fixed_conjugate_gradients(steps.converged.system(A, lam), right, steps.number, None)[
-            0
-        ]
-
-    def system(y: Tensor) -> Tensor:
-        return torch.addcmul(A.forward(A.adjoint(y)).flatten(1), y, shift)
-
-    inverse = inverse_on_data(parts.operator, batch, lam, right)
+    A, system, inverse = parts.A, steps.converged.system(parts.A, lam), None
+    if steps.on_data or steps.on_images:
+        own = (A.codomain if steps.on_data else A.domain).shape
+        shape, shift = (*batch, *own), lam.square().view(*batch, *[1] * len(own))
+        spectrum = parts.operator.gram_spectrum(right.dtype)
+        inverse = spectrum.inverse(shape, shift)
+    if steps.on_data:
+        system = spectrum.product(shape, shift) if spectrum.is_exact else _dual_system(A, lam)
     return fixed_conjugate_gradients(system, right, steps.number, inverse)[0]
 
 

@@ -9,9 +9,9 @@ import numpy as np
 from torch import Tensor
 
 from ....core.spaces import scale_of
+from ....core.tensors import power
 from ....operators.boundaries import pad, window
 from ....operators.convolution import margins
-from ....operators.spectra.transforms import power
 from ...preconditioners.model import BlurModel
 
 # Over ‖A‖. From the first λ on, a wrong boundary does little harm. The second is about the least

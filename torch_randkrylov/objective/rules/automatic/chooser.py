@@ -80,6 +80,20 @@ class Found(Estimated):
         return _AfterPilot(self.found, least)
 
 
+class FromDetail(Estimated):
+    """A choice that came from the data's finest detail, before any step."""
+
+    def __init__(self, found: ParameterChoice) -> None:
+        super().__init__(found.lam)
+        self.found = found
+
+    def noise_level(self, steps: np.ndarray) -> Tensor:
+        return self.found.noise_level
+
+    def after_pilot(self, pilot: Pilot, objective: Objective) -> Chooser:
+        return _AfterPilot(self.found, torch.zeros_like(self.lam))
+
+
 class Automatic(Chooser):
     """Reads both measures off Krylov spaces, anew at each step."""
 

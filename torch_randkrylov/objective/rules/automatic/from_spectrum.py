@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from ....core.spaces import scale_of
-from ....core.tensors import Shape, cast_like
+from ....core.tensors import Shape, cast_like, power
 from ....operators.spectra.patches import crops_of
-from ....operators.spectra.transforms import Fourier, Transform, power
+from ....operators.spectra.transforms import Fourier, Transform
 from ...preconditioners.model import BlurModel
 from ...problem import Problem
 from .choice import ParameterChoice, find

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 from ...preconditioners.model import BlurModel
 from ...problem import Problem
 from ..base import Chooser, Context, Rule
-from .chooser import Automatic, Found
+from .chooser import Automatic, Found, FromDetail
 from .data import samples_of, support_of
 from .from_spectrum import choices_of, shows_spectrum
 from .probes import NoiseProbe
 from .quadrature import KnownSpectrum
+from .sampled import choices_from_detail, has_flat_spectrum
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,14 +40,14 @@ class Auto(Rule):
             )
 
     def chooser_for_blur(self, problem: Problem, blur: BlurModel) -> Chooser | None:
-        return (
-            Found(choices_of(problem, blur, self.operator_error), blur)
-            if shows_spectrum(blur)
-            else None
-        )
+        if has_flat_spectrum(problem) or not shows_spectrum(blur):
+            return None
+        return Found(choices_of(problem, blur, self.operator_error), blur)
 
     def chooser(self, context: Context) -> Chooser:
         problem, products = context.problem, context.products
+        if has_flat_spectrum(problem):
+            return FromDetail(choices_from_detail(problem, self.operator_error))
         support = support_of(problem, products, context.seed)
         # Arnoldi's projected matrix does not see the singular values as they are.
         is_arnoldi = context.method.recurrence.has_one_basis

@@ -9,14 +9,13 @@ import torch
 from torch import Tensor
 
 from ....core.spaces import scale_of
-from ....core.tensors import safe_divisor
+from ....core.tensors import power, safe_divisor, times
 from ....objective.objective import Objective
 from ....objective.penalties.base import Penalty
 from ....objective.preconditioners.model import BlurModel
 from ....objective.rules.base import Chooser
 from ....operators.differences import derivative_order
 from ....operators.products import Products
-from ....operators.spectra.transforms import power, times
 from ..base import Movement, tight_tolerance
 from ..solution import Smoothing
 from ..stepping import SteppingEngine

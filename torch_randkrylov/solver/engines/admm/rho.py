@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ....core.tensors import safe_divisor
-from ....operators.spectra.transforms import Transform, power
+from ....core.tensors import power, safe_divisor
+from ....operators.spectra.transforms import Transform
 from .terms import DifferenceTerm, PixelTerm
 
 # The threshold of a norm's step, over the typical size of what it shrinks; and where p < 1, how

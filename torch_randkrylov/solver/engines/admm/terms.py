@@ -6,8 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ....core.tensors import inner, safe_divisor
-from ....operators.spectra.transforms import power
+from ....core.tensors import inner, power, safe_divisor
 from .grid import Grid
 
 # Steps go this far past K x. Any value below 2 converges.

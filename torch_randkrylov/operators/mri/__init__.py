@@ -1,0 +1,1 @@
+"""Cartesian MRI, and the receiver coils that non-Cartesian MRI has too."""

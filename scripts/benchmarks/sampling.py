@@ -59,11 +59,18 @@ def _layer(A: rk.LinearOperator, b: Tensor, **options: Any) -> Layer:
 
 def modl(bench: Bench) -> None:
     size, generator = bench.size(320), torch.Generator().manual_seed(0)
-    lines = (torch.rand(size, generator=generator) < 0.185) | (
-        (torch.arange(size) - size // 2).abs() < 0.04 * size
-    )
-    # Held in full, so that neither library can skip the transform along the lines.
-    mask = lines.expand(size, size).to(bench.device, torch.float32).contiguous()
+    is_central = (torch.arange(size) - size // 2).abs() < 0.04 * size
+    draws = torch.rand(size, size, generator=generator)
+    points = (draws < 0.25) | (is_central & is_central[:, None])
+    lines = ((draws[0] < 0.185) | is_central).expand(size, size)
+    _modl(bench, lines, "lines", "implicit")
+    for mode in ("implicit", "unrolled"):
+        _modl(bench, points, "points", mode)
+
+
+def _modl(bench: Bench, mask: Tensor, pattern: str, mode: str) -> None:
+    size, generator = len(mask), torch.Generator().manual_seed(1)
+    mask = mask.to(bench.device, torch.float32)
     maps = coil_maps(size, COILS).to(bench.device)
     truth = photograph("camera", size).to(maps)[None]
     b = (A := rk.MRI(mask, maps))(truth)
@@ -81,17 +88,16 @@ def modl(bench: Bench) -> None:
             *physics.prox_l2(channels(prior), data, lam**-2, **options).unbind(1)
         )
 
-    for mode in ("implicit", "unrolled"):
-        ours = functools.partial(_layer, b=b, max_iter=STEPS, backward=mode)
-        layers = {
-            "`fixed_steps=True`": ours(A, fixed_steps=True),
-            "the same, with the mask as `(1, W)`": ours(rk.MRI(mask[:1], maps), fixed_steps=True),
-            "default": ours(A),
-            **{f"deepinv {s.upper()}": theirs(s, mode == "implicit") for s in ("CG", "lsqr")},
-        }
-        title = f"MoDL step, {mode}: {COILS} coils, {size}², {STEPS} steps, λ = {LAM}"
-        exact = _layer(A, b, max_iter=100, backward="implicit")
-        _race_steps(bench, title, layers, exact, A.adjoint(b), truth)
+    ours = functools.partial(_layer, b=b, max_iter=STEPS, backward=mode)
+    layers = {
+        "`fixed_steps=True`": ours(A, fixed_steps=True),
+        "the same, one more step": ours(A, fixed_steps=True, max_iter=STEPS + 1),
+        "default": ours(A),
+        **{f"deepinv {s.upper()}": theirs(s, mode == "implicit") for s in ("CG", "lsqr")},
+    }
+    title = f"MoDL step, {mode}: {COILS} coils, {size}², a quarter of the {pattern}, {STEPS} steps"
+    exact = _layer(A, b, max_iter=100, backward="implicit")
+    _race_steps(bench, title, layers, exact, A.adjoint(b), truth)
 
 
 def super_resolution(bench: Bench) -> None:
@@ -143,7 +149,7 @@ def _nufft_row(bench: Bench, shape: tuple[int, ...], spokes: int, coils: int) ->
     found = bench.race(
         {
             "theirs": theirs,
-            "FINUFFT": functools.partial(ours, A, plans.has_finufft()),
+            "default": functools.partial(ours, A, plans.has_finufft()),
             "kept": functools.partial(ours, rk.NUFFT(k, shape, tolerance=1e-3), False),
             "new": lambda: ours(rk.NUFFT(k, shape, tolerance=1e-3), False),
         }
@@ -157,6 +163,12 @@ def _nufft_row(bench: Bench, shape: tuple[int, ...], spokes: int, coils: int) ->
 def nufft(bench: Bench) -> None:
     plane, volume = (bench.size(256),) * 2, (bench.size(64),) * 3
     cases = (plane, 200, 1), (plane, 200, COILS), (volume, 20 if bench.quick else 2000, 1)
-    header = ["problem", "torchkbnufft", "FINUFFT", "PyTorch", "PyTorch, new trajectory"]
+    header = [
+        "problem",
+        "torchkbnufft",
+        "default",
+        "without FINUFFT",
+        "the same, with a new trajectory",
+    ]
     title = "A NUFFT and its adjoint: times as fast as torchkbnufft (error)"
     table(title, header, [_nufft_row(bench, *case) for case in cases])

@@ -8,6 +8,7 @@ import torch
 
 import torch_randkrylov as rk
 from tests.devices.simulated import DEVICE, TRANSFERS, Factories
+from tests.formulas import FORMULAS
 from tests.phantoms import sinogram
 from tests.support import distance, photograph, randn
 from torch_randkrylov.cli import devices
@@ -120,7 +121,7 @@ OPERATORS = {
     "projector": lambda: rk.Projector.fan_beam(8, range(0, 360, 40), 11, source_distance=30),
     "combined": lambda: rk.stack(0.3 * rk.Blur(PSF, (8, 8), "zero"), rk.Blur(PSF, (8, 8)) * 2),
     "real image": lambda: Own((6, 6)),
-}
+} | {name: lambda each=each: each.operator().to(torch.float32) for name, each in FORMULAS.items()}
 
 
 @pytest.mark.parametrize("backward", ["unrolled", "implicit"])
@@ -162,13 +163,39 @@ def test_fixed_steps_copy_nothing(name, options):
     agree(work, 1e-2)
 
 
-@pytest.mark.parametrize("name", ["SciPy", "rays", "projector", "combined"])
+@pytest.mark.parametrize("name", FORMULAS)
+def test_sampling_operators(name):
+    def work(device):
+        A = OPERATORS[name]().to(device)
+        source = getattr(A, {"nufft": "k", "mri": "maps"}.get(name, "mask"), None)
+        source = (A.psf if source is None else source).requires_grad_()
+        b = A(randn(2, *A.in_shape).float().to(device)).detach()
+        found = [
+            A.norm(),
+            rk.solve(A, b, lam=0.3).x,
+            rk.solve(A, b + 0.1, penalty="tv", max_iter=8).x,
+        ]
+        for precondition in (False, "auto"):
+            layer = rk.Reconstruction(
+                A, lam=0.5, max_iter=3, precondition=precondition, fixed_steps=True
+            )
+            TRANSFERS.clear()
+            found += torch.autograd.grad(layer(b).abs().square().sum(), source)
+            assert TRANSFERS == []
+        if name == "nufft":
+            found += [A.density_weights(), rk.estimate_coil_maps(A.maps)]
+        return found
+
+    agree(work, 1e-2)
+
+
+@pytest.mark.parametrize("name", ["SciPy", "rays", "projector", "combined", *FORMULAS])
 def test_a_product_reads_nothing_back(name):
     A = rk.as_operator(OPERATORS[name]()).float().to(DEVICE)
     with Factories():
         x = randn(2, *A.in_shape).float().to(DEVICE).requires_grad_()
         TRANSFERS.clear()
-        A.adjoint(A(x)).sum().backward()
+        A.adjoint(A(x)).real.sum().backward()
     assert "read" not in TRANSFERS
 
 

@@ -303,7 +303,7 @@ def test_it_runs_on_meta(name, options):
         ({"penalty": "tv"}, "as its penalty"),
         ({"nonnegative": True}, "cannot take nonnegative"),
         ({"method": "rlsqr", "sketch_size": 5}, "raise sketch_size"),
-        ({"method": "lsmr", "precondition": True}, "only for a Blur"),
+        ({"method": "lsmr", "precondition": True}, "only for a Blur,"),
     ],
 )
 def test_what_needs_the_host_is_refused_at_once(options, cause):

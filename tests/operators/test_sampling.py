@@ -34,7 +34,7 @@ def assert_is(A, matrix, error=1e-10, dtype=torch.complex128):
 
 @pytest.fixture(params=["PyTorch", "in chunks", "FINUFFT"])
 def nufft_path(request, monkeypatch):
-    monkeypatch.setattr(plans, "_FINUFFT_FROM", 0 if request.param == "FINUFFT" else math.inf)
+    monkeypatch.setattr(plans, "_FINUFFT_FROM", [0 if request.param == "FINUFFT" else math.inf] * 3)
     if request.param == "FINUFFT":
         pytest.importorskip("finufft")
     elif request.param == "in chunks":

@@ -10,6 +10,13 @@ from .tensors import Shape, safe_divisor
 _SUM_BLOCK = 4096
 
 
+def lengths_of(vectors: Tensor) -> Tensor:
+    """Norms along the last dimension. On the CPU, torch takes 40 times as long for complex ones."""
+    if vectors.is_complex():
+        return torch.linalg.vector_norm(torch.view_as_real(vectors.resolve_conj()), dim=(-2, -1))
+    return torch.linalg.vector_norm(vectors, dim=-1)
+
+
 class Space:
     """Vectors of one shape, held whole by this process. A subclass spreads them over ranks."""
 
@@ -35,8 +42,8 @@ class Space:
         # Summed in blocks: one long float32 sum is off by 1e-5, which costs orthogonality.
         split = self.length - self.length % _SUM_BLOCK
         if split <= _SUM_BLOCK:
-            return torch.linalg.vector_norm(vectors, dim=1)
-        blocks = torch.linalg.vector_norm(vectors[:, :split].unflatten(1, (-1, _SUM_BLOCK)), dim=2)
+            return lengths_of(vectors)
+        blocks = lengths_of(vectors[:, :split].unflatten(1, (-1, _SUM_BLOCK)))
         if split < self.length:
             blocks = torch.cat([blocks, vectors[:, split:].abs()], dim=1)
         return torch.linalg.vector_norm(blocks, dim=1)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ...core.checks import common_batch, require_finite_constant, warn_of_ambiguity
-from ...core.modes import may_overwrite
+from ...core.modes import is_free_to_read, may_overwrite
 from ...core.modules import hold
 from ...core.tensors import Array, Map, Shape, as_tensor, cast_like, power, times
 from ..gram_spectrum import GramSpectrum, angles_of
@@ -137,7 +137,11 @@ class MRI(CoilOperator):
             factors = power(cast_like(self._on_data(), dtype)) * (1 if squares is None else squares)
             factors = factors.reshape((1,) * (len(self.in_shape) - factors.ndim) + factors.shape)
             # Along an axis that is sampled whole, the two transforms cancel.
-            dims = [dim for dim in range(-len(self.in_shape), 0) if factors.shape[dim] > 1] or [-1]
+            dims = list(range(-len(self.in_shape), 0))
+            for dim in dims if is_free_to_read(factors) else ():
+                first = factors.narrow(dim, 0, 1)
+                factors = first if (factors == first).all() else factors
+            dims = [dim for dim in dims if factors.shape[dim] > 1] or [-1]
             return *self._coil_maps(dtype), torch.fft.ifftshift(factors, dims).to(dtype), dims
 
         def normal(x: Tensor) -> Tensor:

@@ -24,8 +24,8 @@ from ...core.tensors import Shape, widened
 _STEEPNESS = 2.3
 # Weights that are held at once. With more, they are worked out anew in each product.
 _MOST_WEIGHTS = 1 << 25
-# With fewer weights, FINUFFT takes longer to set up than PyTorch takes to finish.
-_FINUFFT_FROM = 1 << 18
+# For 1, 2 and 3 dimensions. Measured: with fewer weights, kept ones are as fast as FINUFFT.
+_FINUFFT_FROM = 1 << 23, 1 << 23, 1 << 20
 # In epsilons, and for each pixel of the longest side: the least tolerance that FINUFFT takes.
 _FINUFFT_LEAST, _FINUFFT_LEAST_PER_PIXEL = 4, 0.6
 
@@ -186,7 +186,7 @@ def plan_for(k: Tensor, shape: Shape, tolerance: float, dtype: torch.dtype) -> F
         return plan
     if not k.isfinite().all():
         raise FloatingPointError("the trajectory k has NaN or infinity")
-    is_large = len(k) * _width(tolerance) ** len(shape) >= _FINUFFT_FROM
+    is_large = len(k) * _width(tolerance) ** len(shape) >= _FINUFFT_FROM[len(shape) - 1]
     # A later call may record gradients, which it could not with tensors of inference mode.
     with torch.inference_mode(False):
         plan = (Finufft if is_large and has_finufft() else Gridding)(k.clone(), shape, tolerance)

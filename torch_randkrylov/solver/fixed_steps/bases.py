@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ...core.spaces import scale_of
+from ...core.spaces import lengths_of, scale_of
 from ...core.tensors import inner
 from ...operators.products import Products
 
@@ -62,7 +62,7 @@ class _Lengths:
             is_spent = squares <= least.square()
             length = torch.where(is_spent, 1, squares).sqrt()
         else:
-            length = torch.linalg.vector_norm(vectors, dim=1, keepdim=True)
+            length = lengths_of(vectors)[:, None]
             is_spent = length <= least
         length, factor = (torch.where(is_spent, 0, each) for each in (length, length.reciprocal()))
         if is_product:
@@ -83,7 +83,9 @@ class _ShortSide:
     def extend(self, vector: Tensor, other: "_ShortSide | None") -> Tensor:
         count, removed, room = len(self.norms), None, self.room
         if count and other is not None:
-            vector = torch.addcmul(vector, self.vectors[-1], other.norms[-1], value=-1)
+            # Without a basis, the last vector is not needed again.
+            spare = self.vectors[-1] if room is None and not self.is_recorded else None
+            vector = torch.addcmul(vector, self.vectors[-1], other.norms[-1], value=-1, out=spare)
         if count and room is not None:
             earlier = torch.stack(self.vectors, 1) if self.is_recorded else room[:, :count]
             removed = dots(earlier, vector)

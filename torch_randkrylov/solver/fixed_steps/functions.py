@@ -49,9 +49,9 @@ def _pulled_back(
     def condition(wanted: list[Tensor]) -> Tensor:
         pairs = zip(_spread(wanted, needs), inputs, strict=True)
         b, lam, *tensors = (given if own is None else own for own, given in pairs)
-        is_constant = job.steps.on_data and not any(needs[2:])
-        parts = None if is_constant else job.parts(b, tensors)
-        return plain.optimality(job.steps, parts, t, found, b, lam)
+        of_A = any(needs[2:])
+        parts = job.parts(b, tensors) if of_A or not job.steps.on_data else None
+        return plain.optimality(job.steps, parts, t, found, b, lam, of_A)
 
     wanted = [each for each, is_needed in zip(inputs, needs, strict=True) if is_needed]
     if torch.is_grad_enabled() or is_transformed():

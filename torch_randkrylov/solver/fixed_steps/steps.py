@@ -99,13 +99,25 @@ def solve_system(steps: Steps, parts: Parts, batch: Shape, right: Tensor, lam: T
 
 
 def optimality(
-    steps: Steps, parts: Parts | None, t: Tensor, found: Tensor, b: Tensor, lam: Tensor
+    steps: Steps,
+    parts: Parts | None,
+    t: Tensor,
+    found: Tensor,
+    b: Tensor,
+    lam: Tensor,
+    of_A: bool = True,
 ) -> Tensor:
-    """⟨t, that system's residual⟩. On the data's side, ``parts`` may be left out as a constant."""
+    """⟨t, that system's residual⟩, less the terms that matter only for the gradient ``of_A``.
+
+    Without those, the data's side needs no ``parts``.
+    """
     shift = lam.square()[:, None]
-    if steps.on_data:
-        total = inner(t, b - shift * found).sum()
-        return total - inner(parts.A.adjoint(t), parts.A.adjoint(found)).sum() if parts else total
+    if steps.on_data and not of_A:
+        return inner(t, b - shift * found).sum()
     assert parts is not None
-    misfit = b - parts.A.forward(found).flatten(1)
+    if steps.on_data:
+        return (
+            inner(t, b - shift * found) - inner(parts.A.adjoint(t), parts.A.adjoint(found))
+        ).sum()
+    misfit = b - parts.A.forward(found).flatten(1) if of_A else b
     return steps.converged.optimality(parts.A, Metric(), t, found, misfit, shift).sum()

@@ -8,7 +8,7 @@ excites a direction, no step has fitted it. So a converged sample gets the minim
 import torch
 from torch import Tensor
 
-from ...core.spaces import scale_of
+from ...core.spaces import lengths_of, scale_of
 from ...core.tensors import safe_divisor
 
 # The image's relative error. Up to it, finite differences cannot tell the two gradients apart.
@@ -20,7 +20,7 @@ ROUNDING = 4
 def has_small_residual(residual: Tensor, x: Tensor, lam: Tensor, right: Tensor) -> Tensor:
     """The normal equations' residual over λ² bounds the error; ``right`` is their right side."""
     scale = scale_of(x)
-    left, size, whole = (torch.linalg.vector_norm(v / scale, dim=1) for v in (residual, x, right))
+    left, size, whole = (lengths_of(v / scale) for v in (residual, x, right))
     rounding = ROUNDING * torch.finfo(x.dtype).eps * whole
     return left <= _CONVERGED * lam.square() * size + rounding
 

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from ...core.modes import full_precision
+from ...core.spaces import lengths_of
 from ...core.tensors import Shape, inner, safe_divisor
 from ...core.warnings import AccuracyWarning, warn
 from ...krylov.basis import Basis
@@ -227,7 +228,7 @@ class _Backward:
         sizes: list[Tensor] = []
 
         def watch(gradient: Tensor) -> None:
-            sizes.append(torch.linalg.vector_norm(gradient / unit, dim=1))
+            sizes.append(lengths_of(gradient / unit))
 
         backward_through_basis(space, A, self.b, seeds, self.totals, watch)
         # In a stable recurrence, none exceeds the last by more than the factor ‖x‖.

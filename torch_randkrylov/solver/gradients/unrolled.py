@@ -59,11 +59,14 @@ def backward_through_basis(
     reciprocals = (space.taken / safe_divisor(divisors)).to(like)
     hessenberg = hessenberg.conj_physical().to(like)
     later: list[Tensor] = []
+    # The first product tells. Without a graph, the others may take the operator's shortcut.
+    wants_graph = True
     for j in reversed(range(k)):
         cotangent = (first * first_weights[:, j, None]).addcmul_(second, second_weights[:, j, None])
         if later:
-            with torch.enable_grad():
+            with torch.set_grad_enabled(wants_graph):
                 product = A.adjoint(later[0]).flatten(1) if is_arnoldi else A.normal(later[0])
+            wants_graph = product.requires_grad
             totals.add(product, basis[j])
             cotangent += product
         for column, vector in enumerate(later, j):

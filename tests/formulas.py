@@ -92,7 +92,7 @@ _MASK, _MAPS = randn(6, 7) > -0.2, complex_randn(3, 6, 7) / 3
 _GAINS = _MASK * (0.2 + randn(6, 7, seed=1).sigmoid())
 FORMULAS = {
     "mri": Formula(_MAPS, lambda maps: rk.MRI(_MASK, maps), lambda maps: mri_matrix(_MASK, maps)),
-    "one coil": Formula(_GAINS, lambda m: rk.MRI(m * _MASK), lambda m: mri_matrix(m * _MASK)),
+    "one coil": Formula(_GAINS, rk.MRI, mri_matrix),
     "nufft": Formula(
         trajectory(30, 2),
         lambda k: rk.NUFFT(k, (6, 7), _MAPS[:2]),
@@ -100,5 +100,5 @@ FORMULAS = {
     ),
     "downsample": _downsampling((11, 10), "symmetric"),
     "circular downsample": _downsampling((12, 10), "circular"),
-    "mask": Formula(_GAINS, lambda m: rk.Mask(m * _MASK), lambda m: (m * _MASK).flatten().diag()),
+    "mask": Formula(_GAINS, rk.Mask, lambda mask: mask.flatten().diag()),
 }

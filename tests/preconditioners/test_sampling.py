@@ -87,4 +87,4 @@ def test_what_lies_outside_the_mask_is_ignored(name):
     b, _ = inputs_of(A := CLOSED_FORMS[name]())
     spoilt = torch.where(MASK, b, torch.nan)
     for solve in (rk.Reconstruction(A, fixed_steps=True), lambda b: rk.solve(A, b, penalty="tv").x):
-        assert torch.equal(solve(spoilt), solve(MASK * b))
+        assert distance(solve(spoilt), solve(b)) < 1e-12

@@ -55,7 +55,7 @@ def require_finite(tensor: Tensor, name: str) -> None:
 
 def require_finite_constant(tensor: Tensor, name: str) -> None:
     """A network's output may overflow now and then, and a layer deals with that."""
-    if tensor.grad_fn is None:
+    if has_values(tensor) and tensor.grad_fn is None:
         require_finite(tensor, name)
 
 

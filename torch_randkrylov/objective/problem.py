@@ -197,8 +197,11 @@ def prepare_problem(
     operator.require_device_of(b, "b")
     b = b.to(working_dtype(b.dtype, operator.has_complex_values()))
     batch = common_batch(own, operator.batch_shape, "b")
-    if (is_sampled := operator.sampling_mask()) is not None:
-        b = torch.where(is_sampled, b, 0)
+    if (sampled := operator.sampling_mask()) is not None:
+        # The gradient of a mask's zero depends on the data there.
+        b = torch.where(
+            (sampled != 0) | b.isfinite() if sampled.requires_grad else sampled != 0, b, 0
+        )
     is_split = b.is_complex() and has_adjoint and b.numel() > 0
     if is_split := is_split and has_real_image(operator, batch, b, check):
         operator, b = RealImage(operator), torch.view_as_real(b.resolve_conj())

@@ -225,10 +225,10 @@ class LinearOperator(AtomicLoad, WithYieldingNames):
 
     def output_support(self) -> Tensor | None:
         """True where the output can be nonzero; it broadcasts. With None a product finds out."""
-        return self.sampling_mask()
+        return None if (mask := self.sampling_mask()) is None else mask != 0
 
     def sampling_mask(self) -> Tensor | None:
-        """True where the data is a measurement; it broadcasts. The rest of it is ignored."""
+        """A factor on the output, whose zeros mark the data that is no measurement."""
         return None
 
     def as_convolution(self) -> Convolution | None:

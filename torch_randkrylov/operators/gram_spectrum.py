@@ -42,9 +42,11 @@ class GramSpectrum(NamedTuple):
 
     def inverse(self, shape: Shape, shift: Tensor) -> Map:
         """About the inverse of ``product``."""
-        least = _LEAST_SHIFT * torch.finfo(self.values.dtype).eps * self.largest()
-        values = self.values + torch.maximum(shift, least)
-        return self._filter(shape, (1 / (values + (values == 0))).detach())
+        # A transform's rounding errors reach all modes, and the inverse must not blow them up.
+        share = 0 if self.transform == "diagonal" else _LEAST_SHIFT * torch.finfo(shift.dtype).eps
+        values = self.values + torch.maximum(shift, share * self.largest())
+        is_zero = values <= torch.finfo(shift.dtype).tiny
+        return self._filter(shape, ~is_zero / (values + is_zero))
 
     def _filter(self, shape: Shape, factors: Tensor) -> Map:
         dims, sizes, support = tuple(range(-self.dims, 0)), shape[-self.dims :], self.support

@@ -42,7 +42,7 @@ class Mask(PreparedOperator):
         return tuple(self.mask.shape[: -len(self.in_shape)])
 
     def sampling_mask(self) -> Tensor | None:
-        return None if self._is_intercepted() else self.mask != 0
+        return None if self._is_intercepted() else self.mask
 
     def as_convolution(self) -> Convolution | None:
         if self._is_intercepted() or (dims := self.count_spatial_dims()) not in (2, 3):

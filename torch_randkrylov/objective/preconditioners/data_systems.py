@@ -76,8 +76,16 @@ class BySpectrum(DataSystem):
             v.view(batch + ones if len(v) > 1 else ones) for v in (self.unit, self.shift)
         )
         spectrum = spectrum._replace(values=spectrum.values / unit / unit)
+        self._shape = shape
+        self._seen = spectrum.values > 0 if spectrum.transform == "diagonal" else None
         self._inverse = spectrum.inverse(shape, shift)
         self._product = spectrum.product(shape, shift) if spectrum.is_exact else super().product
+
+    def vector(self, data: Tensor) -> Tensor:
+        """Data that no image can change would swamp the rest of y."""
+        return (
+            data if self._seen is None else (data.view(self._shape) * self._seen).view(data.shape)
+        )
 
     def product(self, y: Tensor) -> Tensor:
         return self._product(y)

@@ -85,11 +85,11 @@ class MRI(CoilOperator):
                     f"mask; shape it {(*batch, 1, *given[-ndim:])} to say so"
                 )
         hold(self, "mask", mask)
-        common_batch(self._mask_batch(), super().batch_shape, "mask")
+        common_batch(self._mask_batch(), self._maps_batch(), "mask")
 
     @property
     def batch_shape(self) -> Shape:
-        return common_batch(self._mask_batch(), super().batch_shape, "mask")
+        return common_batch(self._mask_batch(), self._maps_batch(), "mask")
 
     def _mask_batch(self) -> Shape:
         return tuple(self._on_data().shape[: -len(self.out_shape)])
@@ -101,7 +101,7 @@ class MRI(CoilOperator):
         return mask.unsqueeze(coils) if lacks_coils else mask
 
     def sampling_mask(self) -> Tensor | None:
-        return None if self._is_intercepted() else self._on_data() != 0
+        return None if self._is_intercepted() else self._on_data()
 
     def offer_preconditioner(self) -> str | None:
         has_one_coil = self.maps is None or self.out_shape[0] == 1

@@ -43,6 +43,9 @@ class CoilOperator(PreparedOperator):
 
     @property
     def batch_shape(self) -> Shape:
+        return self._maps_batch()
+
+    def _maps_batch(self) -> Shape:
         return () if self.maps is None else tuple(self.maps.shape[: -len(self.in_shape) - 1])
 
     def has_complex_values(self) -> bool:

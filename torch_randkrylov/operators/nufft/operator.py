@@ -25,7 +25,7 @@ from ..mri.coils import CoilOperator, as_maps
 from . import toeplitz
 from .sums import FourierSums
 
-_DEFAULT_TOLERANCES = {torch.float32: 1e-5, torch.float64: 1e-11}
+_DEFAULT_TOLERANCES = {torch.complex64: 1e-5, torch.complex128: 1e-11}
 # With a larger tolerance, the convolution is too far from the AᴴA of the two products.
 _FOR_CONVOLUTION = 1e-4
 # The preconditioner counts the density as at least this share of a full Cartesian grid's. Measured:
@@ -46,7 +46,7 @@ def _require_trajectory(k: Tensor, shape: Shape) -> None:
         advice = advice or "; pass k.T" * (k.ndim == 2 and given[0] == dims)
         raise ValueError(f"k has shape {given}, but an image {shape} needs (N, {dims}){advice}")
     require_finite_constant(k, "k")
-    if k.grad_fn is not None or not has_values(k):
+    if not has_values(k) or k.grad_fn is not None:
         return
     low, high = torch.stack(k.detach().aminmax()).tolist()
     reach, unit = max(-low, high), "k must be in radians per pixel, from −π to π, but it"
@@ -148,7 +148,7 @@ class NUFFT(CoilOperator):
         return GramSpectrum(density, "fourier", len(dims), support=support)
 
     def _sums(self, dtype: torch.dtype) -> FourierSums:
-        return FourierSums(self.in_shape, self.tolerance or _DEFAULT_TOLERANCES[dtype.to_real()])
+        return FourierSums(self.in_shape, self.tolerance or _DEFAULT_TOLERANCES[dtype])
 
     def _prepare(self, dtype: torch.dtype) -> tuple[Map, Map]:
         (spread, combined), sums, k = self._coil_maps(dtype), self._sums(dtype), self.k

@@ -167,6 +167,9 @@ def _inside_operator(device: torch.device) -> Iterator[None]:
     with (
         guard(keys.AutogradFunctionality, False),
         guard(keys.ADInplaceOrView, False),
+        # Under a dispatch mode, as in a compiled graph's first call, ``conj`` would do nothing.
+        guard(keys.Conjugate, False),
+        guard(keys.Negative, False),
         torch.no_grad(),
         full_precision(device),
     ):

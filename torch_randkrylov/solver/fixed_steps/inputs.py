@@ -180,6 +180,11 @@ def _stacked(
     return Stacked(operator, Scaled(L, factor, reads_back=False)), torch.cat([b, of_prior], 1)
 
 
+def _without_gaps(b: Tensor, factor: Tensor) -> Tensor:
+    """Where the factor is zero, the data may hold NaN."""
+    return torch.where((factor == 0) & ~b.isfinite(), 0, b)
+
+
 def solve_in_fixed_steps(A: Any, b: Any, options: dict[str, Any], held: Any) -> Tensor:
     """``held`` are sketches that were drawn ahead, if any."""
     A, b = (A, b) if isinstance(b, Tensor) else with_joined_data(A, b)
@@ -189,13 +194,13 @@ def solve_in_fixed_steps(A: Any, b: Any, options: dict[str, Any], held: Any) -> 
     leading_shape(b, out_shape, "b", "the operator's out_shape")
     operator.require_device_of(b, "b")
     b, prior = b.to(working_dtype(b.dtype, operator.has_complex_values())), options.get("prior")
-    if (is_sampled := operator.sampling_mask()) is not None:
+    if (sampled := operator.sampling_mask()) is not None:
         common_batch(tuple(b.shape[: -len(out_shape)]), operator.batch_shape, "b")
-        b = torch.where(is_sampled, b, 0)
+        b = _without_gaps(b, sampled)
     if options.get("weights") is not None:
         weights = _beside(b, options["weights"], "weights")
         operator = Scaled(operator, weights, reads_back=False)
-        b = torch.where((weights == 0) & ~b.isfinite(), 0, b) * weights
+        b = _without_gaps(b, weights) * weights
     batch = common_batch(tuple(b.shape[: -len(out_shape)]), operator.batch_shape, "b")
     if prior is not None:
         prior = _beside(b, prior, "prior").to(b.dtype)

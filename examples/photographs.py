@@ -60,14 +60,14 @@ class Patches:
 class Denoiser(nn.Module):
     """A small residual network that starts as the identity."""
 
-    def __init__(self, width: int = 24, depth: int = 5) -> None:
+    def __init__(self, width: int = 24, depth: int = 5, channels: int = 1) -> None:
         super().__init__()
         layers: list[nn.Module] = []
-        for inputs in [1] + [width] * (depth - 2):
+        for inputs in [channels] + [width] * (depth - 2):
             convolution = nn.Conv2d(inputs, width, 3, padding=1, padding_mode="replicate")
             nn.init.kaiming_normal_(convolution.weight)
             layers += [convolution, nn.ReLU()]
-        last = nn.Conv2d(width, 1, 3, padding=1, padding_mode="replicate")
+        last = nn.Conv2d(width, channels, 3, padding=1, padding_mode="replicate")
         nn.init.zeros_(last.weight)
         self.correction = nn.Sequential(*layers, last)
 

@@ -44,6 +44,13 @@ def test_the_limited_view_network_resumes_and_is_scored(tmp_path):
     assert list(tmp_path.glob("runs/limited-view/events*"))
 
 
+def test_modl_trains_and_is_scored(tmp_path):
+    scan = ["--kspace", MEASURED / "mri" / "cartesian_ksp.npy"] * MEASURED.is_dir()
+    errors = re.findall(r": (\d\.\d+)", run("examples.train_modl", "--out", tmp_path, *scan))
+    assert len(errors) == 4 + 4 * MEASURED.is_dir() and float(errors[3]) < float(errors[0])
+    assert list(tmp_path.glob("runs/modl/events*"))
+
+
 def test_learning_where_to_smooth(tmp_path):
     scores = re.findall(r": ([\d.]+) dB", run("examples.learn_tv_weights", "--out", tmp_path))
     assert len(scores) == 2 and min(map(float, scores)) > 20

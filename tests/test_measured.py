@@ -67,9 +67,16 @@ def test_the_light_sheet_psf_is_made_usable():
 
 @pytest.mark.parametrize("penalty, limit", [(None, 0.39), ("tv", 0.28)])
 def test_zero_filled_mri(penalty, limit):
-    A, held, samples = data.held_out_mri(0, air=0.05)
-    x = rk.solve(A, A.mask * samples, penalty=penalty).x
+    A, held, samples = data.held_out_mri(0)
+    x = rk.solve(A, samples, penalty=penalty).x
     assert distance(held(x), held.mask * samples) < limit
+
+
+def test_the_spiral_agrees_with_gridding_by_its_own_weights():
+    k, samples, weights = (each.flatten(0, 1) for each in data.spiral())
+    A = rk.NUFFT(k, (160, 160))
+    x, gridded = rk.solve(A, samples).x, A.adjoint(weights * samples)
+    assert distance(x / x.norm(), gridded / gridded.norm()) < 0.2
 
 
 def test_the_tooth_from_its_file():

@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 import scipy.optimize
 import tifffile
+import torch
 from astropy.io import fits
 from skimage import restoration
+from torch import Tensor
 
 import torch_randkrylov as rk
 from torch_randkrylov.imaging.problems import relative_error
@@ -127,29 +129,53 @@ def bead(bench: Bench) -> None:
     table("Hollow bead", ["method", "inside ÷ wall", "least ÷ greatest value"], rows)
 
 
+def _mri_errors(bench: Bench, seed: int, **calibration: float) -> list[float]:
+    A, held, samples = (each.to(bench.device) for each in data.held_out_mri(seed, **calibration))
+
+    def error(**options: Any) -> float:
+        return relative_error(held(rk.solve(A, samples, **options).x), held.mask * samples)
+
+    plain = min(error(lam=lam) for lam in (0.03, 0.05, 0.07, 0.1, 0.14, 0.2, 0.3))
+    edges = min(error(lam=lam, penalty="tv") for lam in (0.007, 0.01, 0.014, 0.02, 0.03))
+    return [error(), plain, error(penalty="tv"), edges]
+
+
 def mri(bench: Bench) -> None:
-    options: dict[str, dict[str, Any]] = {
-        '`"auto"`': {},
-        "λ = 0.1": {"lam": 0.1},
-        '`"tv"`, `"auto"`': {"penalty": "tv"},
-        '`"tv"`, λ = 0.02': {"penalty": "tv", "lam": 0.02},
-    }
-    rows = [[name] for name in options]
-    for air in (0.05, 0.0):
-        errors = []
-        for seed in range(1 if bench.quick else 5):
-            A, held, samples = (each.to(bench.device) for each in data.held_out_mri(seed, air))
-            images = (rk.solve(A, A.mask * samples, **each).x for each in options.values())
-            errors.append([relative_error(held(x), held.mask * samples) for x in images])
-        for row, column in zip(rows, np.array(errors).T, strict=True):
+    rows = [["default"], ["the best λ"], ['`penalty="tv"`'], ["the same at its best λ"]]
+    for calibration in ({}, {"threshold": 0.0}):
+        errors = np.array([_mri_errors(bench, seed, **calibration) for seed in range(5)])
+        for row, column in zip(rows, errors.T, strict=True):
             row.append(f"{np.median(column):.3f} / {column.max():.3f}")
-    header = ["λ", "coil maps zero in air", "coil maps everywhere"]
+    header = ["solve", "default coil maps", "maps with `threshold=0`"]
     table("MRI, held-out error over random splits: median / worst", header, rows)
+
+
+def _spiral_errors(k: Tensor, samples: Tensor, is_held: Tensor) -> list[float]:
+    A, held = (rk.NUFFT(k[part], (160, 160)) for part in (~is_held, is_held))
+    b = samples[~is_held]
+
+    def error(x: Tensor) -> float:
+        return relative_error(held(x), samples[is_held])
+
+    gridded = A.adjoint(A.density_weights() * b)
+    best = min(error(rk.solve(A, b, lam=lam).x) for lam in (0.03, 0.1, 0.2, 0.4, 0.8))
+    return [error(gridded), error(rk.solve(A, b).x), best, error(rk.solve(A, b, penalty="tv").x)]
+
+
+def spiral(bench: Bench) -> None:
+    k, samples, _ = (each.to(bench.device) for each in data.spiral())
+    tenth = torch.rand(samples.shape, generator=torch.Generator().manual_seed(0)) < 0.1
+    # All arms start at the centre, which would outweigh the rest.
+    arm = (torch.arange(16)[:, None] == 0) & (k.norm(dim=-1).cpu() > 0.1 * torch.pi)
+    columns = [_spiral_errors(k, samples, part.to(bench.device)) for part in (tenth, arm)]
+    names = ["gridding with `density_weights()`", "default", "the best λ", '`penalty="tv"`']
+    header = ["solve", "a tenth of the samples", "one arm of 16"]
+    table("Spiral MRI, held-out error", header, zip(names, *columns, strict=True))
 
 
 def measured(bench: Bench) -> None:
     if not data.FOLDER.is_dir():
         print(f"\nSkipped the measured data: there is no folder {data.FOLDER}")
         return
-    for section in (galaxy,) if bench.quick else (camera_shake, galaxy, bead, mri):
+    for section in (galaxy,) if bench.quick else (camera_shake, galaxy, bead, mri, spiral):
         section(bench)

@@ -58,37 +58,19 @@ def sky_and_knots(image: np.ndarray) -> np.ndarray:
     return np.array([crop[5:30, 5:30].std(), np.mean(rises)])
 
 
-class Coils(rk.LinearOperator):
-    """Each coil's k-space, zero where it was not sampled."""
-
-    def __init__(self, maps: Tensor, mask: Tensor) -> None:
-        super().__init__(maps.shape[1:], maps.shape)
-        self.register_buffer("maps", maps)
-        self.register_buffer("mask", mask)
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self.mask * torch.fft.fft2(self.maps * x[..., None, :, :], norm="ortho")
-
-    def adjoint(self, y: Tensor) -> Tensor:
-        return (self.maps.conj() * torch.fft.ifft2(self.mask * y, norm="ortho")).sum(-3)
-
-
-def held_out_mri(seed: int, air: float) -> tuple[Coils, Coils, Tensor]:
-    """The operators of the kept and of the held-out samples, and all data with a peak of 1.
-
-    The coil maps are zero where the calibration image is under ``air`` times its peak.
-    """
+def held_out_mri(seed: int, **calibration: float) -> tuple[rk.MRI, rk.MRI, Tensor]:
+    """The operators of the kept and of the held-out samples, and all data with a peak of 1."""
     data = np.load(FOLDER / "mri" / "cartesian_ksp.npy")
     centre = tuple(slice((n - _CALIBRATION) // 2, (n + _CALIBRATION) // 2) for n in data.shape[1:])
-    window, is_sampled = np.zeros(data.shape[1:], np.float32), (data != 0).any(0)
-    window[centre] = np.outer(np.hanning(_CALIBRATION), np.hanning(_CALIBRATION))
-    is_held = is_sampled & (np.random.default_rng(seed).random(window.shape) < 0.1)
+    is_sampled, samples = (data != 0).any(0), torch.from_numpy(data / np.abs(data).max())
+    is_held = is_sampled & (np.random.default_rng(seed).random(is_sampled.shape) < 0.1)
     is_held[centre] = False
-    samples, taper, kept, held = (
-        torch.from_numpy(np.fft.ifftshift(each, (-2, -1)))
-        for each in (data / np.abs(data).max(), window, is_sampled & ~is_held, is_held)
-    )
-    images = torch.fft.ifft2(samples * taper)
-    size = torch.linalg.vector_norm(images, dim=0)
-    maps = images / size * (size > air * size.max())
-    return Coils(maps, kept), Coils(maps, held), samples
+    maps = rk.estimate_coil_maps(samples, **calibration)
+    return rk.MRI(is_sampled & ~is_held, maps), rk.MRI(is_held, maps), samples
+
+
+def spiral() -> tuple[Tensor, Tensor, Tensor]:
+    """The trajectory, the first echo and the file's density weights, with the 16 arms in front."""
+    file = scipy.io.loadmat(FOLDER / "spiral" / "resphantom2.mat")
+    k, data, weights = (torch.from_numpy(file[name].T.copy()) for name in ("ks", "d1", "wt"))
+    return (2 * torch.pi * torch.view_as_real(k)).float(), data.cfloat(), weights.float()

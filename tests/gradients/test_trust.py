@@ -29,6 +29,20 @@ def test_a_sample_of_the_grid(case):
     assert not grid.outcome_of(case).fault
 
 
+@pytest.mark.parametrize(
+    "case",
+    [
+        # The prior's gradient cancels to a few thousandths of its terms.
+        ("mri", "damped lsmr", "unrolled", False, 0.6),
+        # The convolution is a little off the AᴴA of the two products.
+        ("nufft", "preconditioned lsqr", "implicit", True, 3),
+    ],
+    ids=str,
+)
+def test_hard_cases_of_the_grid(case):
+    assert grid.outcome_of(grid.Case(*case, torch.float32, 0.02)).gradient_error < 5e-3
+
+
 @pytest.mark.parametrize("method", ["lsqr", "rlsqr"])
 @pytest.mark.parametrize("mode", MODES, ids=str)
 def test_steps_past_convergence_leave_the_minimizers_gradient(mode, method):

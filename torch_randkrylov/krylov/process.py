@@ -20,7 +20,7 @@ from .factors import Factors
 from .golub_kahan import GolubKahan
 from .orthogonalize.base import Block, Orthogonalizer
 from .orthogonalize.classical import ShortRecurrence
-from .readings import Lengths, Reading, read_back
+from .readings import Checksum, Lengths, Reading, read_back
 from .recurrence import Recurrence
 from .side import Side
 
@@ -120,6 +120,13 @@ class KrylovProcess:
     def orthonormalize(self) -> tuple[Tensor, Tensor]:
         """Make the stored bases orthonormal, and return their ``finish.stored_recurrence``."""
         self.measure_true_norms()
+        # The steps bear a basis that is a thousand epsilons from orthonormal. In single precision
+        # the prior's gradient does not, since it is a difference that can cancel to a thousandth.
+        is_single = self.eps > torch.finfo(torch.float64).eps
+        if is_single and self.stage.amplifies_rounding and isinstance(self.V.watch, Checksum):
+            for side in self.sides:
+                side.track_gram()
+            self._read_back(self.sides)
         finish.orthonormalize(self.sides)
         self._factors = None
         return finish.stored_recurrence(self.sides, self._scale)

@@ -1,5 +1,6 @@
 """What a fixed-step solve is to do, and the same as plain tensor operations."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -15,6 +16,9 @@ from ...krylov.methods.lsqr import LSQR
 from ...operators.base import LinearOperator
 from ...operators.products import Products, products_of
 from .bases import DeviceFactors, bidiagonalized, combined, projected, sketched
+
+# With so many steps on the images, the last ones remove the error of the shortcut to AᴴA.
+_REFINED_FROM = 24
 
 
 class Steps(NamedTuple):
@@ -95,7 +99,12 @@ def solve_system(steps: Steps, parts: Parts, batch: Shape, right: Tensor, lam: T
         inverse = spectrum.inverse(shape, shift)
     if steps.on_data:
         system = spectrum.product(shape, shift) if spectrum.is_exact else _dual_system(A, lam)
-    return fixed_conjugate_gradients(system, right, steps.number, inverse)[0]
+    later = steps.number // 4 if steps.on_images and steps.number >= _REFINED_FROM else 0
+    found = fixed_conjugate_gradients(system, right, steps.number - later, inverse)[0]
+    if not later:
+        return found
+    residual = right - steps.converged.system(replace(A, normal_map=None), lam)(found)
+    return found + fixed_conjugate_gradients(system, residual, later, inverse)[0]
 
 
 def optimality(

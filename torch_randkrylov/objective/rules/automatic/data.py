@@ -138,8 +138,11 @@ def samples_of(problem: Problem, space: Space, support: Tensor | None) -> list[S
     measured, quietest = np.full(len(b), space.dimension), np.full(len(b), np.inf)
     if support is not None:
         measured[:] = space.total(support.sum(1)).clamp(min=1).cpu().numpy()
-        if (is_undersampled := measured < _UNDERSAMPLED * space.dimension).any():
-            quietest[is_undersampled] = _quietest(b, support, space)[is_undersampled]
+    offer = problem.operator.offer_preconditioner() if b.is_complex() else None
+    is_trajectory = isinstance(offer, str) and offer == "density"
+    if (is_kspace := (measured < _UNDERSAMPLED * space.dimension) | is_trajectory).any():
+        seen = torch.ones_like(b[:1], dtype=torch.bool) if support is None else support
+        quietest[is_kspace] = _quietest(b, seen, space)[is_kspace]
     batch, blur = problem.layout.batch, problem.operator.as_convolution()
     data, misfit = b.reshape(batch + space.shape), None
     if problem.whole_data is not None:

@@ -124,7 +124,7 @@ class LinearOperator(AtomicLoad, WithYieldingNames):
     @property
     def gram(self) -> "LinearOperator":
         """AᴴA, as an operator. For ``MRI`` and ``NUFFT`` it costs less than the two products."""
-        return Gram(self)
+        return Normal(self)
 
     @yielding
     def norm(self, *, tol: float = 1e-4, seed: int = 0) -> Tensor:
@@ -510,7 +510,7 @@ class Adjoint(Combination):
         return adjoint, forward
 
 
-class Gram(Combination):
+class Normal(Combination):
     """AᴴA."""
 
     def __init__(self, operator: LinearOperator) -> None:

@@ -45,13 +45,22 @@ def _adder(group: Any) -> Callable[..., None]:
     return add
 
 
-def _add_common(command: argparse.ArgumentParser, reads_files: bool = True) -> None:
-    add = _adder(command.add_argument_group("solver"))
+def _add_common(
+    command: argparse.ArgumentParser, reads_files: bool = True, is_tomo: bool = False
+) -> None:
+    unasked = (
+        "With none of the flags from --method to --nonnegative, a scan gets total variation, and λ "
+        "and the bound are chosen on held-out views."
+    )
+    add = _adder(command.add_argument_group("solver", unasked if is_tomo else None))
     add(
         "--method",
-        "default lsqr, which sketches only if it must; with r in front, at every step",
-        choices=method_names(),
+        "default lsqr, which sketches only if it must; with r in front, at every step"
+        + "; fbp is filtered back-projection, for a first look" * is_tomo,
+        choices=[*method_names(), *["fbp"] * is_tomo],
     )
+    if is_tomo:
+        add("--filter", "for --method fbp (default ramp)")
     add("--sketch", "default: a folded FFT-based SRHT", choices=list(SKETCHES))
     add(
         "--sketch-size",
@@ -215,7 +224,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     tomo = command("tomo", "reconstruct from scans, sinograms or tables of rays")
     _add_tomo(tomo)
-    _add_common(tomo)
+    _add_common(tomo, is_tomo=True)
 
     add = _adder(demo := command("demo", "make a test problem, solve it and draw the result"))
     add("problem", choices=["blur", "seismic"])

@@ -8,6 +8,7 @@ import torch
 from torchvision.transforms.v2.functional import resize
 from torchvision.utils import make_grid
 
+from ..operators.base import LinearOperator
 from ..operators.blur import Blur
 from ..operators.geometry import seismic_rays
 from ..operators.psf import gaussian_psf
@@ -38,6 +39,7 @@ class DemoTask(Task[DemoSettings]):
         self.inputs = [Path(f"demo-{self.settings.problem}")]
 
     def load(self) -> None:
+        self.operator: LinearOperator
         if self.settings.problem == "blur":
             size = self.settings.size or 384
             self.truth, self.noise = self.tensor(resolution_chart(size).numpy()), 0.01

@@ -81,7 +81,7 @@ def _lam_at_its_end(
     b = b / b.abs().max()
     size = float(problem.operator.adjoint(problem.weighted(b)).norm() / b.norm())
     # Only then is λ in the units of ‖A‖.
-    is_plain = settings.penalty_name == "identity" and "penalty" not in problem.options
+    is_plain = settings.penalty_name == "identity" and not problem.own_penalty
     is_plain &= not method_named(settings.method).has_own_objective
     if is_plain and float(result.lam.max()) > _ALL_LAM * size:
         return (

@@ -9,6 +9,7 @@ import torch
 
 from ..objective.penalties.base import PenaltyChoice
 from ..objective.rules.base import Rule
+from ..operators.projection.filtered import Filter
 
 File = str | os.PathLike[str]
 Data = File | np.ndarray | torch.Tensor
@@ -82,6 +83,7 @@ class CorrectOptions(ReadOptions, total=False):
 
 
 class ScanOptions(CorrectOptions, TaskOptions, total=False):
+    filter: Filter | None
     extent: Sequence[float] | None
 
 

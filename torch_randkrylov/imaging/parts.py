@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from tqdm import tqdm
@@ -16,6 +16,15 @@ T = TypeVar("T")
 
 # Seconds between lines of progress, where there is no bar.
 _QUIET = 30
+
+
+class _Figures(NamedTuple):
+    """Of one part's solve."""
+
+    steps: int
+    sketched: int
+    reasons: list[str]
+    residual: float
 
 
 def _solved(run: Run, problem: InverseProblem, may_report: bool) -> tuple[Result, np.ndarray]:
@@ -56,15 +65,19 @@ def solve_in_parts(
     stands for all in the plot and the diagnostics. Returns the figures of the whole.
     """
     ranks, total, done = run.ranks, sum(map(size, parts)), 0
-    steps, sketched, reasons, residuals = [0], [0], dict[str, None](), [0.0]
+    figures = list[_Figures]()
 
-    def finished(number: int) -> tuple[Any, ...]:
-        problem = pose(parts[number]).with_options(**run.settings.without_bases())
+    def finished(number: int) -> tuple[T, np.ndarray, _Figures | None]:
+        if (problem := pose(parts[number])).invert:
+            return parts[number], run.image_of(problem).values, None
+        if not problem.own_penalty:
+            problem = problem.with_options(**run.settings.without_bases())
         result, values = _solved(run, problem, number == reported)
         assert result.sketched_steps is not None
         counts = int(result.iterations.max()), int(result.sketched_steps.max())
         residual = float(result.residual.norm()) * problem.own_share**0.5
-        return parts[number], values, *counts, stop_reasons(result).ravel().tolist(), residual
+        reasons = stop_reasons(result).ravel().tolist()
+        return parts[number], values, _Figures(*counts, reasons, residual)
 
     began = last_said = time.monotonic()
     with run.bar(total, unit) as bar:
@@ -73,21 +86,23 @@ def solve_in_parts(
                 own = finished(number) if number < len(parts) else None
             everyones = ranks.to_first(own)
             with ranks.together(patiently=True):
-                for part, values, taken, drawn, stops, residual in filter(None, everyones):
+                for part, values, found in filter(None, everyones):
                     put(part, values)
-                    steps, sketched = [*steps, taken], [*sketched, drawn]
-                    reasons, residuals = reasons | dict.fromkeys(stops), [*residuals, residual]
+                    figures += [found] if found else []
                     bar.update(size(part))
                     done += size(part)
-            own, everyones, values = None, [], None
+            # The pictures make room for the next part.
+            own, everyones, values = None, [], np.empty(0)
             is_due = 0 < done < total and time.monotonic() - last_said >= _QUIET
             if is_due and run.say and not run.shows_bars:
                 last_said = time.monotonic()
                 left = tqdm.format_interval((last_said - began) * (total / done - 1))
                 run.say(f"{run.name}: {done} of {total} {unit}s, {left} left")
+    if not figures:
+        return {}
     return {
-        "iterations": max(steps),
-        "sketched_steps": max(sketched),
-        "stop_reason": "/".join(reasons),
-        "residual": math.hypot(*residuals),
+        "iterations": max(each.steps for each in figures),
+        "sketched_steps": max(each.sketched for each in figures),
+        "stop_reason": "/".join(dict.fromkeys(r for each in figures for r in each.reasons)),
+        "residual": math.hypot(*(each.residual for each in figures)),
     }

@@ -38,8 +38,15 @@ class InverseProblem:
     facts: dict[str, Any] = field(default_factory=dict)
     # Makes the λ to use out of the rule's solve.
     tune: Callable[[Result], float] | None = None
+    # Gives the image in place of a solve.
+    invert: Callable[[], Tensor] | None = None
     # A test of the result beside the common ones.
     diagnose: Callable[[Result], str | None] | None = None
+
+    @property
+    def own_penalty(self) -> str | None:
+        """The one that the task has chosen, if any."""
+        return self.options.get("penalty")
 
     def weighted(self, data: Tensor) -> Tensor:
         return data * self.options["weights"] if "weights" in self.options else data

@@ -45,7 +45,9 @@ class TaskResult:
         offset: if it was searched for, how many detectors past the middle the axis is seen.
         pixel_size, unit: the side of a pixel, if the scan or the call gave physical lengths.
         iterations, sketched_steps, stop_reason: of the solve, or the most over its parts.
-        slices, tiles: how many there were.
+        penalty, nonnegative: those of the objective, also where the task has chosen them.
+        projector: for a scan, ``"exact"`` or ``"fourier"``.
+        slices, tiles, slabs: how many there were.
         relative_error: against the truth, which only the demo knows.
         notes: what was changed in the input or looks doubtful. Each was also given as a warning.
 
@@ -61,7 +63,8 @@ class TaskResult:
     psf: Tensor | None = None
     psf_name: str | None = None
     method: str
-    penalty: str
+    penalty: str | None
+    nonnegative: bool = False
     lam: float | list[float] | None = None
     iterations: int | list[int] = 0
     sketched_steps: int | list[int] = 0
@@ -73,8 +76,10 @@ class TaskResult:
     offset: float | None = None
     pixel_size: float | None = None
     unit: str | None = None
+    projector: str | None = None
     preconditioner: str | None = None
     tiles: int | None = None
+    slabs: int | None = None
     seconds: float = 0.0
     device: str | None = None
     notes: list[str] = field(default_factory=list)
@@ -85,7 +90,7 @@ class TaskResult:
         self._preview: Preview | None = None
         self._sources: list[Source] = []
         # The options that the task has chosen by itself.
-        self._chosen: dict[str, str] = {}
+        self._chosen: dict[str, str | bool] = {}
         self._needs_steps = False
 
     @property
@@ -129,23 +134,29 @@ class TaskResult:
         return found
 
     def __str__(self) -> str:
-        if self.lam is None:
+        if self.lam is None and self.method != "fbp":
             return f"{self.psf_name}, left unchanged"
-        sketched, reasons = np.max(self.sketched_steps), dict.fromkeys(np.ravel(self.stop_reason))
         parts = [
             self.slices and f"{self.slices} slices",
             self.tiles and f"{self.tiles} tiles",
+            self.slabs and f"{self.slabs} slabs",
             self.pixel_size and f"pixels of {self.pixel_size:.6g} {self.unit or ''}".strip(),
             self.offset is not None and f"`offset={self.offset:.2f}`",
-            *(f'`{name}="{value}"`' for name, value in self._chosen.items()),
+            *(f"`{name}={value!r}`".replace("'", '"') for name, value in self._chosen.items()),
             self.relative_error is not None and f"error {self.relative_error:.4f}",
-            f"λ {_listed(self.lam, 4)}",
-            self.noise_level is not None and f"noise {_listed(self.noise_level, 3)}",
-            f"{np.max(self.iterations)} steps" + f" ({sketched} sketched)" * bool(sketched),
-            f"stop: {'/'.join(reasons)}" + " (raise `max_iter` to go further)" * self._needs_steps,
+            *(["filtered back-projection"] if self.lam is None else self._of_the_solve(self.lam)),
             f"{self.seconds:.2f} s on {self.device}",
         ]
         return ", ".join(str(part) for part in parts if part)
+
+    def _of_the_solve(self, lam: float | list[float]) -> list[str]:
+        sketched, reasons = np.max(self.sketched_steps), dict.fromkeys(np.ravel(self.stop_reason))
+        return [
+            f"λ {_listed(lam, 4)}",
+            "" if self.noise_level is None else f"noise {_listed(self.noise_level, 3)}",
+            f"{np.max(self.iterations)} steps" + f" ({sketched} sketched)" * bool(sketched),
+            f"stop: {'/'.join(reasons)}" + " (raise `max_iter` to go further)" * self._needs_steps,
+        ]
 
     def __repr__(self) -> str:
         return f"TaskResult({self}, {len(self.notes)} note(s))".replace("`", "")

@@ -60,10 +60,7 @@ class Run:
         return tqdm(total=total, desc=ascii(self.name)[1:-1], unit=unit, **options)
 
     def at_chosen_lam(self, problem: InverseProblem, lam: float) -> InverseProblem:
-        is_plain, tol = (
-            self.settings.is_plain and "penalty" not in problem.options,
-            self.settings.tol,
-        )
+        is_plain, tol = self.settings.is_plain and not problem.own_penalty, self.settings.tol
         settled = _SETTLED_PLAIN if is_plain else _SETTLED
         return problem.with_options(lam=lam, tol=settled if tol is None else tol)
 
@@ -116,6 +113,27 @@ class Run:
         joined["stop_reason"] = reasons.reshape(joined["lam"].shape).tolist()
         return dataclasses.replace(results[0], **joined)
 
+    def image_of(self, problem: InverseProblem) -> Picture:
+        """For a problem that has ``invert``. The first stands for the input."""
+        assert problem.invert is not None
+        picture = problem.picture(problem.invert().cpu().numpy())
+        if not self.has_reported:
+            vars(self.result).update(problem.facts, device=str(problem.b.device))
+            self.result._preview = Preview.of(problem.before, picture, same_units=False)
+            self.has_reported = True
+        return picture
+
+    def whole(self, problem: InverseProblem) -> Picture | None:
+        """Solve and report it. The first rank gets the picture."""
+        if problem.invert:
+            return self.image_of(problem) if self.ranks.is_first else None
+        problem, solved = self.solve_whole(problem)
+        picture = None
+        with self.ranks.together():
+            if self.ranks.is_first:
+                self.report(problem, solved, picture := problem.picture(solved.x.cpu().numpy()))
+        return picture
+
     def report(self, problem: InverseProblem, solved: Result, picture: Picture) -> None:
         """Let this solve stand for the input: its figures, its picture and any doubts."""
         result, noise, self.has_reported = self.result, noise_level(problem, solved), True
@@ -125,8 +143,10 @@ class Run:
         result.noise_level = None if noise is None else noise.tolist()
         result.preconditioner = solved.plan.preconditioner if solved.plan else None
         vars(result).update(problem.facts)
-        if "penalty" in problem.options:
-            result.penalty = result._chosen["penalty"] = problem.options["penalty"]
+        if problem.own_penalty:
+            result.penalty = result._chosen["penalty"] = problem.own_penalty
+        if problem.options.get("nonnegative"):
+            result.nonnegative = result._chosen["nonnegative"] = True
         same_units = problem.frame is not None
         if problem.truth is not None:
             result.relative_error = relative_error(solved.x, problem.truth)

@@ -16,6 +16,7 @@ from ..core.memory import require_room
 from ..core.warnings import AccuracyWarning, Note, OptionWarning, emit, recording
 from ..operators.base import LinearOperator
 from ..operators.geometry import Rays
+from ..operators.scanners import Scanners
 from .files.arrays import Wanted
 from .files.atomic import require_writable
 from .files.checks import FileError, for_work_of
@@ -33,6 +34,7 @@ from .settings import Settings
 from .tracing import quicker_kind
 
 S = TypeVar("S", bound=Settings)
+Op = TypeVar("Op", bound=LinearOperator)
 # A problem, or a function that solves in its own way. If that has written the output itself, it
 # returns only the pixel size.
 Posed = InverseProblem | Callable[[Run], Picture | PixelSize | None]
@@ -67,7 +69,7 @@ class Task(Generic[S]):
         self.dtype = torch.float64 if settings.precision == "double" else torch.float32
         # Takes notes and lines of progress, in place of warnings.
         self.say: Callable[[str, str], None] | None = None
-        self._built: dict[Hashable, LinearOperator] = {}
+        self._built: dict[Hashable, Any] = {}
         self._caught: list[Warning] = []
         self.check()
 
@@ -117,6 +119,7 @@ class Task(Generic[S]):
         result = TaskResult(
             input=str(source), method=settings.method, penalty=settings.penalty_name
         )
+        result.nonnegative = settings.nonnegative or bool(settings.photons)
         result.output, result._sources = str(output) if output else None, [source, *self.also_read]
         try:
             with self._working():
@@ -147,16 +150,8 @@ class Task(Generic[S]):
         if not isinstance(posed, InverseProblem) or posed.b.numel() > _LARGE:
             self._tell(result)
         start = time.perf_counter()
-        if not isinstance(posed, InverseProblem):
-            result._picture = posed(run)
-            result.seconds = round(time.perf_counter() - start, 3)
-            return
-        problem, solved = run.solve_whole(posed)
+        result._picture = run.whole(posed) if isinstance(posed, InverseProblem) else posed(run)
         result.seconds = round(time.perf_counter() - start, 3)
-        with self.ranks.together():
-            if self.ranks.is_first:
-                result._picture = problem.picture(solved.x.cpu().numpy())
-                run.report(problem, solved, result._picture)
 
     def _tell(self, result: TaskResult) -> None:
         """Pass on those of the notes so far that are new."""
@@ -212,7 +207,7 @@ class Task(Generic[S]):
     def require_room(self, values: int, what: str, remedy: str) -> None:
         require_room(values * self.dtype.itemsize, self.ranks.device, what, remedy)
 
-    def built(self, key: Hashable, build: Callable[[], LinearOperator]) -> LinearOperator:
+    def built(self, key: Hashable, build: Callable[[], Op]) -> Op:
         """An operator, built once for all inputs in a row that share its key."""
         if key not in self._built:
             self._built.clear()
@@ -221,12 +216,12 @@ class Task(Generic[S]):
 
     def traced(
         self, grid: tuple[int, int], rays: Rays, slices: int = 1, is_sharded: bool = True
-    ) -> LinearOperator:
+    ) -> Scanners:
         """The operator of the rays, or of this rank's part of their first dimension."""
         it, own = self.settings, self.ranks.own(rays.shape[0]) if is_sharded else slice(None)
         starts, ends = (each.reshape(*rays.shape, 2)[own] for each in rays[:2])
 
-        def build() -> LinearOperator:
+        def build() -> Scanners:
             pairs = min(_PAIRS if it.is_plain else _PAIRS_WITH_PENALTY, 3 * it.step_limit)
             work = pairs * len(self.inputs), slices, self.ranks.device, it.max_memory * 1e9
             return quicker_kind(grid, starts, ends, *work)(grid, starts, ends, dtype=self.dtype)

@@ -105,6 +105,7 @@ CHOICES = {
     "boundary": ("unknown", "symmetric", "reflect", "replicate", "circular", "zero"),
     "order": ("row", "column"),
     "layout": ("angle-rows", "angle-columns", "skimage", "projections", "sinograms"),
+    "filter": ("ramp", "shepp-logan", "cosine", "hamming", "hann"),
     "geometry": ("parallel", "fan", "cone", "rays"),
 }
 PARSERS: dict[str, Parse] = {

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +23,49 @@ class Rays(NamedTuple):
     starts: np.ndarray
     ends: np.ndarray
     shape: Shape
+
+
+@dataclass(frozen=True)
+class Scanner:
+    """A circular scan, in the terms of ``parallel_beam``, ``fan_beam`` and ``cone_beam``."""
+
+    degrees: tuple[float, ...]
+    spacing: float = 1.0
+    offset: float = 0.0
+    axis: tuple[float, float] = (0.0, 0.0)
+    source_distance: float = math.inf
+    detector_distance: float = 0.0
+    row_spacing: float = 1.0
+    row_offset: float = 0.0
+    # For a slab of a volume: how many voxels above its middle the source's plane is.
+    lift: float = 0.0
+
+    @classmethod
+    def of(cls, angles_deg: Any, **lengths: Any) -> "Scanner":
+        """From a user's arguments, which may be tensors."""
+        given = {name: np.asarray(as_constant(each, name), float) for name, each in lengths.items()}
+        plain: Any = {
+            n: tuple(each.tolist()) if each.ndim else float(each) for n, each in given.items()
+        }
+        return cls(tuple(_as_angles(angles_deg).tolist()), **plain)
+
+    @property
+    def is_parallel(self) -> bool:
+        return self.source_distance == math.inf
+
+    @property
+    def magnification(self) -> float:
+        return 1 + self.detector_distance / self.source_distance
+
+    def rays(self, size: int, detectors: int) -> Rays:
+        if not self.is_parallel:
+            return self.fan(size, detectors)
+        return parallel_rays(size, self.degrees, detectors, self.spacing, self.offset, self.axis)
+
+    def fan(self, size: int, detectors: int) -> Rays:
+        """It refuses a source that is infinitely far."""
+        distances = self.source_distance, self.detector_distance
+        return fan_rays(size, self.degrees, detectors, *distances, self.spacing, self.offset)
 
 
 class InSlabs(NamedTuple):
@@ -112,11 +156,16 @@ def detector_positions(detectors: int, spacing: float, offset: float) -> np.ndar
     return positions - offset * spacing
 
 
-def _directions(angles_deg: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Unit vectors across and along the beam at each angle."""
+def _as_angles(angles_deg: Any) -> np.ndarray:
     angles = np.atleast_1d(as_coordinates(angles_deg, "angles_deg"))
     if angles.ndim != 1:
         raise ValueError(f"angles_deg must be a list of angles, but has shape {angles.shape}")
+    return angles
+
+
+def _directions(angles_deg: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Unit vectors across and along the beam at each angle."""
+    angles = _as_angles(angles_deg)
     # Exact at right angles, where rays lie on grid lines.
     both = np.stack([scipy.special.cosdg(angles), scipy.special.sindg(angles)])
     cos, sin = np.where(np.abs(both) < _ROUNDING, 0, both)

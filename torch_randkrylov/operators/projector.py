@@ -2,23 +2,28 @@
 
 import ast
 import copy
+import dataclasses
+import functools
 import importlib
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, Self
+from collections.abc import Sequence
+from typing import Any, Literal, Self
 
 import numpy as np
 import torch
 import torch.nn.functional as F
-from torch import Tensor
+from torch import Tensor, nn
 
-from ..core.checks import as_constant, as_shape
+from ..core.checks import as_constant, as_count, as_shape
 from ..core.modes import is_intercepted
+from ..core.modules import hold
+from ..core.registry import require_choice
 from ..core.specs import rebuilt, spec_of_state
-from ..core.tensors import Array, Map, Shape
+from ..core.tensors import Array, Map, Shape, as_tensor
 from .base import PreparedOperator
-from .geometry import Rays, as_grid, detector_positions, fan_rays, rays_between
-from .projection import portable
+from .geometry import Rays, Scanner, as_grid, detector_positions, rays_between
+from .projection import filtered, fourier, portable
+from .projection.linear import LinearFunction, on_both_parts
 from .projection.walks import (
     MARGIN,
     ONE,
@@ -33,37 +38,12 @@ from .projection.walks import (
 from .scanners import Scanners, warn_of_radians
 from .unlisted import UnlistedTensorsOperator
 
-_Rows = Callable[[Tensor, bool], Tensor]
-
 
 def _kernels_for(tensor: Tensor) -> Any:
     if not tensor.is_cpu or hasattr(tensor, "fake_mode"):
         return portable
     # Numba takes a while to import, which only those who project should wait for.
     return importlib.import_module(".projection.cpu", __package__)
-
-
-class _Product(torch.autograd.Function):
-    @staticmethod
-    def forward(x: Tensor, product: _Rows, adjoint: bool) -> Tensor:
-        return product(x.detach(), adjoint)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        _, ctx.product, ctx.adjoint = inputs
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
-        return _Product.apply(grad, ctx.product, not ctx.adjoint), None, None
-
-    @staticmethod
-    def jvp(ctx: Any, tangent: Tensor, *_: None) -> Tensor:
-        return _Product.apply(tangent, ctx.product, ctx.adjoint)
-
-    @staticmethod
-    def vmap(_: Any, dims: tuple[int, ...], x: Tensor, *others: Any) -> tuple[Tensor, int]:
-        x = x.movedim(dims[0], 0)
-        return _Product.apply(x.flatten(0, 1), *others).unflatten(0, x.shape[:2]), 0
 
 
 @torch.library.custom_op("randkrylov::project", mutates_args=())
@@ -125,6 +105,37 @@ class Projector(Scanners, UnlistedTensorsOperator):
         with torch.device("cpu"):
             self.walks = walks_of(grid, rays)
 
+    @classmethod
+    def parallel_beam(
+        cls,
+        size: int,
+        angles_deg: Array,
+        detectors: int,
+        *,
+        spacing: float = 1.0,
+        offset: float | Tensor = 0.0,
+        axis: tuple[float, float] = (0.0, 0.0),
+        dtype: torch.dtype | None = None,
+        model: Literal["exact", "fourier"] = "exact",
+    ) -> "Projector":
+        """Parallel-beam CT, ``(size, size) -> (angles, detectors)``.
+
+        At 0° the rays are vertical and numbered from left to right; they turn anticlockwise
+        about the point ``axis``. Detectors are ``spacing`` pixels apart, and the axis is seen
+        ``offset`` detectors past the middle of the row.
+
+        ``model="fourier"`` projects by the slice theorem, which is many times as fast on large
+        images and leaves out detail that is finer than the detectors. ``angles_deg`` and
+        ``offset`` then get gradients, and are in the ``state_dict``.
+        """
+        require_choice(model, "model", ("exact", "fourier"))
+        with torch.set_grad_enabled(model == "exact" and torch.is_grad_enabled()):
+            warn_of_radians(angles_deg)
+            scanner = Scanner.of(angles_deg, spacing=spacing, offset=offset, axis=axis)
+        if model == "exact":
+            return cls._of_scanner(size, scanner, detectors, dtype)
+        return FourierProjector(size, scanner, detectors, angles_deg, offset)
+
     @staticmethod
     def cone_beam(
         size: int | Sequence[int],
@@ -149,20 +160,17 @@ class Projector(Scanners, UnlistedTensorsOperator):
         spacing = as_constant(spacing, "spacing")
         if np.shape(spacing) not in ((), (2,)):
             raise ValueError(f"spacing must be one number or (rows, columns), not {spacing}")
-        pitches = np.broadcast_to(spacing, 2).tolist()
-        heights = -detector_positions(panel[0], pitches[0], row_offset)
-        distances: tuple[float, float] = as_constant(
-            (source_distance, detector_distance), "distance"
+        row_spacing, spacing = np.broadcast_to(spacing, 2).tolist()
+        scanner = Scanner.of(
+            angles_deg,
+            spacing=spacing,
+            offset=offset,
+            source_distance=source_distance,
+            detector_distance=detector_distance,
+            row_spacing=row_spacing,
+            row_offset=row_offset,
         )
-        fan = fan_rays(max(volume[1:]), angles_deg, panel[1], *distances, pitches[1], offset)
-        # Within a slab a ray may pass through two voxels of a column, but no more.
-        if (steepest := np.abs(heights).max() / sum(distances)) > math.sqrt(0.5):
-            raise ValueError(
-                f"the outermost row is {math.degrees(math.atan(steepest)):.0f}° from the source's "
-                "plane, and at most 35° is supported; check spacing and the distances"
-            )
-        lengths = np.hypot(sum(distances), detector_positions(panel[1], pitches[1], offset))
-        return ConeProjector(volume, fan, heights, lengths)
+        return ConeProjector.of_cone(volume, scanner, panel)
 
     def offer_preconditioner(self) -> str | None:
         return "ramp" if len(self.in_shape) == 2 else None
@@ -172,13 +180,15 @@ class Projector(Scanners, UnlistedTensorsOperator):
         part = copy.copy(self)
         part.walks = self.walks[own].clone()
         part.out_shape = (len(part.walks), *self.out_shape[1:])
+        if self.scanner is not None:
+            part.scanner = dataclasses.replace(self.scanner, degrees=self.scanner.degrees[own])
         return part
 
     def _as_one_node(self, rows: Tensor, adjoint: bool) -> Tensor:
         # Of the geometry alone: a subclass or a hook has no part in this product.
         kind = ConeProjector if isinstance(self, ConeProjector) else Projector
         tables: list[Tensor] = []
-        state = {name: getattr(self, name) for name in ("in_shape", "out_shape", *kind._unlisted)}
+        state = {name: getattr(self, name) for name in ("in_shape", "out_shape", *kind._defining)}
         length = math.prod(self.in_shape if adjoint else self.out_shape)
         spec = str(spec_of_state(kind, state, tables))
         return _project(rows, tables, spec, adjoint, length)
@@ -205,16 +215,14 @@ class Projector(Scanners, UnlistedTensorsOperator):
     def _prepare(self, dtype: torch.dtype) -> tuple[Map, Map]:
         def product(source: Shape, target: Shape, adjoint: bool) -> Map:
             def apply(x: Tensor) -> Tensor:
-                if x.is_complex():
-                    return torch.complex(*apply(torch.stack([x.real, x.imag])))
                 shape, rows = (*x.shape[: -len(source)], *target), x.reshape(-1, math.prod(source))
                 if rows.shape[0] == 0:
                     return x.new_zeros(shape)
                 if torch.compiler.is_compiling() or rows.is_meta or torch.jit.is_tracing():
                     return self._as_one_node(rows, adjoint).view(shape)
-                return _Product.apply(rows, self._product, adjoint).view(shape)
+                return LinearFunction.apply(rows, self._product, adjoint).view(shape)
 
-            return apply
+            return on_both_parts(apply)
 
         shapes = self.in_shape, self.out_shape
         return product(*shapes, adjoint=False), product(*shapes[::-1], adjoint=True)
@@ -223,7 +231,9 @@ class Projector(Scanners, UnlistedTensorsOperator):
 class ConeProjector(Projector):
     """The rays to one column of the detector all lie above or below one ray of a fan."""
 
-    _unlisted = _defining = ("walks", "heights", "tilts")
+    _unlisted = ("walks", "heights", "tilts")
+    _defining = (*_unlisted, "lift")
+    lift = 0.0
 
     def __init__(self, volume: Shape, fan: Rays, heights: np.ndarray, lengths: np.ndarray) -> None:
         angles, columns = fan.shape
@@ -234,6 +244,22 @@ class ConeProjector(Projector):
             # How much longer each ray is than its shadow in the source's plane.
             self.tilts = to_fixed_point(torch.tensor(np.hypot(1, heights[:, None] / lengths)))
 
+    @classmethod
+    def of_cone(cls, volume: Shape, scanner: Scanner, panel: Shape) -> Self:
+        heights = -detector_positions(panel[0], scanner.row_spacing, scanner.row_offset)
+        fan = scanner.fan(max(volume[1:]), panel[1])
+        distance = scanner.source_distance + scanner.detector_distance
+        # Within a slab a ray may pass through two voxels of a column, but no more.
+        if (steepest := np.abs(heights).max() / distance) > math.sqrt(0.5):
+            raise ValueError(
+                f"the outermost row is {math.degrees(math.atan(steepest)):.0f}° from the source's "
+                "plane, and at most 35° is supported; check spacing and the distances"
+            )
+        across = detector_positions(panel[1], scanner.spacing, scanner.offset)
+        built = cls(volume, fan, heights, np.hypot(distance, across))
+        built.scanner, built.lift = scanner, scanner.lift
+        return built
+
     def _real_product(self, rows: Tensor, adjoint: bool) -> Tensor:
         kernels, found = _kernels_for(rows), []
         heights, tilts = (each.to(rows.dtype) / ONE for each in (self.heights, self.tilts))
@@ -242,14 +268,75 @@ class ConeProjector(Projector):
             if adjoint:
                 planes = empty_planes(self.in_shape[1:], self.in_shape[0] + 2 * MARGIN, rows)
                 data = (row.view(self.out_shape) * tilts).mT.contiguous()
-                kernels.cone(self.walks, planes, data.flatten(0, 1), True, heights)
+                kernels.cone(self.walks, planes, data.flatten(0, 1), True, heights, self.lift)
                 found.append(from_columns(planes, self.in_shape[1:]).flatten())
             else:
                 planes = as_columns(row.view(self.in_shape))
                 data = rows.new_zeros(angles, columns, detector_rows)
-                kernels.cone(self.walks, planes, data.flatten(0, 1), False, heights)
+                kernels.cone(self.walks, planes, data.flatten(0, 1), False, heights, self.lift)
                 found.append((data.mT * tilts).flatten())
         return torch.stack(found)
+
+
+class FourierProjector(Projector):
+    """A parallel beam by the slice theorem. ``angles`` and ``offset`` overrule the scanner's."""
+
+    angles: Tensor
+    offset: Tensor
+    scanner: Scanner
+    _unlisted = ()
+    _defining = ("angles", "offset", "spacing", "axis", "period")
+
+    def __init__(
+        self, size: int, scanner: Scanner, detectors: int, angles: Any = None, offset: Any = None
+    ) -> None:
+        row = detector_positions(detectors, scanner.spacing, scanner.offset)
+        side = as_count(size, "size")
+        PreparedOperator.__init__(self, (side, side), (len(scanner.degrees), len(row)))
+        self.scanner, self.spacing, self.axis = scanner, scanner.spacing, scanner.axis
+        self.period = fourier.period_of(scanner, side, len(row))
+        pairs = ("angles", angles, scanner.degrees), ("offset", offset, scanner.offset)
+        for name, given, plain in pairs:
+            is_own = isinstance(given, Tensor) and given.shape == np.shape(plain)
+            hold(self, name, as_tensor(given, name) if is_own else torch.tensor(plain))
+
+    def of_angles(self, own: slice) -> Self:
+        if isinstance(self.angles, nn.Parameter):
+            raise ValueError(
+                "angles that are learned cannot be split; build one projector for each"
+            )
+        scanner = dataclasses.replace(self.scanner, degrees=self.scanner.degrees[own])
+        size, detectors = self.in_shape[0], self.out_shape[1]
+        return type(self)(size, scanner, detectors, self.angles[own], self.offset)
+
+    def _own_tensors(self) -> Any:
+        return PreparedOperator._own_tensors(self)
+
+    def _slices(self, dtype: torch.dtype, detectors: int, period: int) -> fourier.Slices:
+        geometry = self.angles, self.offset, self.spacing, self.axis
+        return fourier.Slices(*geometry, (self.in_shape[0], detectors, period), dtype.to_real())
+
+    def _prepare(self, dtype: torch.dtype) -> tuple[Map, Map]:
+        slices = self._slices(dtype, self.out_shape[1], self.period)
+        return on_both_parts(slices.forward), on_both_parts(slices.adjoint)
+
+    def _prepare_normal(self, dtype: torch.dtype, squares: Tensor | None) -> Map | None:
+        varies_along_the_row = squares is not None and squares.shape[-1:] not in ((), (1,))
+        if self.period != self.out_shape[1] or varies_along_the_row:
+            return None
+
+        @functools.cache
+        def prepared() -> Map:
+            return self._slices(dtype, self.period, self.period).normal(squares)
+
+        return on_both_parts(lambda x: prepared()(x))
+
+    def _back_projected(self, scanner: Scanner, views: Tensor, window: str) -> Tensor:
+        margin = max(fourier.unseen(scanner, self.in_shape[0], self.out_shape[1])) + 2
+        views = filtered.weighted(scanner, views, self.angles, self.offset)
+        views = filtered.ramp_filtered(views[:, :, 0], window, margin) * self.spacing
+        count = views.shape[-1]
+        return self._slices(views.dtype, count, count).adjoint(views)
 
 
 def _sizes(value: int | Sequence[int], name: str, count: int) -> Shape:

@@ -4,9 +4,16 @@ import warnings
 from typing import Any, Self
 
 import torch
+from torch import Tensor
 
-from ..core.tensors import Array
-from .geometry import Rays, as_coordinates, fan_rays, look_like_radians, parallel_rays, seismic_rays
+from ..core.checks import leading_shape
+from ..core.modes import full_precision
+from ..core.registry import require_choice
+from ..core.tensors import Array, as_tensor, working_dtype
+from .base import PreparedOperator
+from .geometry import Rays, Scanner, as_coordinates, look_like_radians, seismic_rays
+from .projection.filtered import WINDOWS, Filter, back_projected
+from .projection.linear import on_both_parts
 
 
 def warn_of_radians(angles_deg: Array) -> None:
@@ -18,14 +25,70 @@ def warn_of_radians(angles_deg: Array) -> None:
         )
 
 
-class Scanners:
-    """Constructors for a class that takes ``(size, starts, ends, *, dtype)``."""
+class Scanners(PreparedOperator):
+    """Constructors for a class that takes ``(size, starts, ends, *, dtype)``, and their inverse."""
+
+    # Unknown for rays that were given by their ends.
+    scanner: Scanner | None = None
+
+    def fbp(self, b: Array, *, filter: Filter = "ramp") -> Tensor:
+        """Filtered back-projection, and for a cone beam its FDK form: about A⁻¹b, in one pass.
+
+        The angles may be uneven and in any order. Lines that a fan's short scan or an off-centre
+        detector measures twice count once. The result is linear in ``b``, and differentiable.
+
+        Args:
+            b: line integrals ``(*batch, *out_shape)``. They are taken as zero beside the detector.
+            filter: ``"ramp"``, or with ever less noise and detail ``"shepp-logan"``, ``"cosine"``,
+                ``"hamming"`` or ``"hann"``.
+
+        Returns:
+            Images ``(*batch, *in_shape)``.
+
+        >>> from torch_randkrylov import Projector
+        >>> A = Projector.parallel_beam(32, range(0, 180, 2), 48)
+        >>> round(A.fbp(A(torch.ones(32, 32)))[16, 16].item(), 1)
+        1.0
+        """
+        require_choice(filter, "filter", tuple(WINDOWS))
+        if (scanner := self.scanner) is None:
+            raise ValueError(
+                "fbp needs the scanner's geometry, and this operator holds only its rays; build "
+                "it with parallel_beam, fan_beam or cone_beam"
+            )
+        data = as_tensor(b, "b")
+        leading_shape(data, self.out_shape, "b", "the operator's out_shape")
+        self.require_device_of(data, "b")
+        angles, *rows, detectors = self.out_shape
+
+        def invert(values: Tensor) -> Tensor:
+            shape = (*values.shape[: -len(self.out_shape)], *self.in_shape)
+            views = values.reshape(-1, angles, *(rows or [1]), detectors)
+            if len(views) == 0:
+                return values.new_zeros(shape)
+            return self._back_projected(scanner, views, filter).reshape(shape)
+
+        with full_precision(data.device):
+            return on_both_parts(invert)(data.to(working_dtype(data.dtype)))
+
+    def _back_projected(self, scanner: Scanner, views: Tensor, window: str) -> Tensor:
+        return back_projected(scanner, views, self.in_shape, window)
 
     @classmethod
-    def _from_rays(cls, size: int, rays: Rays, dtype: torch.dtype | None) -> Self:
+    def _from_rays(
+        cls, size: int, rays: Rays, dtype: torch.dtype | None, scanner: Scanner | None = None
+    ) -> Self:
         shape = (*rays.shape, 2)
         build: Any = cls
-        return build(size, rays.starts.reshape(shape), rays.ends.reshape(shape), dtype=dtype)
+        built = build(size, rays.starts.reshape(shape), rays.ends.reshape(shape), dtype=dtype)
+        built.scanner = scanner
+        return built
+
+    @classmethod
+    def _of_scanner(
+        cls, size: int, scanner: Scanner, detectors: int, dtype: torch.dtype | None = None
+    ) -> Self:
+        return cls._from_rays(size, scanner.rays(size, detectors), dtype, scanner)
 
     @classmethod
     def seismic(
@@ -57,8 +120,8 @@ class Scanners:
         ``offset`` detectors past the middle of the row.
         """
         warn_of_radians(angles_deg)
-        rays = parallel_rays(size, angles_deg, detectors, spacing, offset, axis)
-        return cls._from_rays(size, rays, dtype)
+        scanner = Scanner.of(angles_deg, spacing=spacing, offset=offset, axis=axis)
+        return cls._of_scanner(size, scanner, detectors, dtype)
 
     @classmethod
     def fan_beam(
@@ -79,6 +142,6 @@ class Scanners:
         ``detector_distance`` above it. ``spacing`` and ``offset`` are as in ``parallel_beam``.
         """
         warn_of_radians(angles_deg)
-        distances = source_distance, detector_distance
-        rays = fan_rays(size, angles_deg, detectors, *distances, spacing, offset)
-        return cls._from_rays(size, rays, dtype)
+        distances = {"source_distance": source_distance, "detector_distance": detector_distance}
+        scanner = Scanner.of(angles_deg, spacing=spacing, offset=offset, **distances)
+        return cls._from_rays(size, scanner.fan(size, detectors), dtype, scanner)

@@ -70,10 +70,11 @@ class PreconditionedPlan(Plan):
 
 @dataclass(frozen=True, kw_only=True)
 class PenaltyPlan(Plan):
-    """For ADMM if it has a ``blur``, and else for IRLS."""
+    """For ADMM if it has a ``blur`` or ``is_inexact``, and else for IRLS."""
 
     products: Products
     blur: BlurModel | None
+    is_inexact: bool
     may_accelerate: bool
     # Is it to have the gradient of a nonsmooth objective?
     is_differentiated: bool

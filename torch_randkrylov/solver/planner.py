@@ -169,7 +169,8 @@ class _Planner:
             products = problem.products()
             L = objective.products_of_penalty
             self._require_room(irls_size(products, L, problem.b, self.rule.is_fixed))
-            blur = self.preconditioning.for_admm()
+            is_inexact = self.preconditioning.takes_inexact_admm()
+            blur = None if is_inexact else self.preconditioning.for_admm()
             pilot = self._pilot() if self.rule.needs_pilot else None
             given = self.given.detach().clone()
             context = Context(problem, products, method_named("lsqr"), options.seed, given)
@@ -178,6 +179,7 @@ class _Planner:
             **self._common(problem, chooser, gradient_request),
             products=products,
             blur=blur,
+            is_inexact=is_inexact,
             is_differentiated=wants_gradient and gradient_request is None,
             may_accelerate=self.preconditioning.may_accelerate,
             pilot=pilot,

@@ -17,6 +17,7 @@ from ..objective.preconditioners.ramp import Ramp
 from ..objective.rules.base import Chooser
 from ..objective.rules.fixed import Fixed
 from .engines.admm.engine import suits_admm
+from .engines.admm.inexact import suits_inexact_admm
 from .engines.memory import least_cap
 from .plan import Request
 
@@ -103,6 +104,11 @@ class Preconditioning:
         elif self.rule.is_fixed and not self.given.all():
             self.obstacle = _AT_ZERO
         return None if self.obstacle else self._blur
+
+    def takes_inexact_admm(self) -> bool:
+        """Only when asked for by name, since a trained layer depends on the steps that it has."""
+        is_suited = self.rule.is_fixed and self.given.all() and suits_inexact_admm(self.objective)
+        return bool(self._is("ramp") and is_suited and not self._obstacle_to_any())
 
     def for_backward(self) -> Preconditioner | None:
         """After a solve without one: only an exact one is sure to beat the plain steps."""

@@ -119,7 +119,7 @@ def correct(scan: Data | Sequence[File] | Scan, **options: Unpack[CorrectOptions
     (torch.Size([2, 12, 16]), 0.693)
     """
     (task := _task(scan, options, CorrectOptions)).load()
-    problems = ScanProblems(task, task.read(task.inputs[0]))
+    problems = ScanProblems(task, task.read(task.inputs[0]), will_solve=False)
     whole, grid = problems.whole(), problems.geometry
     found = grid.degrees, float(grid.offset), grid.pad, grid.pixel, grid.unit
     return Sinograms(whole.b, whole.options.get("weights"), whole.operator, *found)

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from ...operators.geometry import Rays, detector_positions, fan_rays, parallel_rays
+from ...operators.geometry import Scanner, detector_positions
 from ..corrections.axis import find_offset
 from ..corrections.truncation import COVERED, covered_edges
 from ..files.checks import FileError, note
@@ -74,12 +74,14 @@ class Geometry:
     def pixel_size(self, depth: float) -> PixelSize | None:
         return PixelSize(self.pixel, depth * self.pixel, self.unit) if self.is_physical else None
 
-    def rays(self) -> Rays:
-        scan = self.side, self.degrees, self.detectors
-        if self.is_parallel:
-            return parallel_rays(*scan, self.spacing, self.offset, (self.axis, -self.axis))
+    def scanner(self) -> Scanner:
         distances = self.source_distance, self.detector_distance
-        return fan_rays(*scan, *distances, self.spacing, self.offset)
+        beam = (
+            self.spacing,
+            float(self.offset),
+            (self.axis, -self.axis) if self.is_parallel else (0, 0),
+        )
+        return Scanner(tuple(self.degrees.tolist()), *beam, *distances, row_spacing=self.spacing)
 
 
 def _lengths(scan: Scan, settings: ScanSettings) -> tuple[dict[str, float], str | None]:

@@ -1,4 +1,4 @@
-"""Streams a volume's slices through the solver, in batches that share one λ."""
+"""Streams a volume's slices through the solver, in batches or slabs that share one λ."""
 
 import contextlib
 import itertools
@@ -24,7 +24,12 @@ from ..run import Run
 _BATCHES = (16, 8, 4, 1)
 
 
-def _batches(slices: int, batch: int, ranks: int) -> list[range]:
+def batch_size(room: float) -> int:
+    """For memory that holds so many slices."""
+    return next(size for size in _BATCHES if size <= max(room, 1))
+
+
+def batches(slices: int, batch: int, ranks: int) -> list[range]:
     """In each round every rank takes one, and the last round is shared out evenly."""
     rounds = (range(slices)[i : i + batch * ranks] for i in range(0, slices, batch * ranks))
     pieces = itertools.chain(*(np.array_split(each, ranks) for each in rounds))
@@ -33,21 +38,19 @@ def _batches(slices: int, batch: int, ranks: int) -> list[range]:
 
 @dataclass(frozen=True)
 class Volume:
-    """Slices that are solved apart. ``problem`` poses some of them as a batch."""
+    """``parts`` are ranges of its slices that are solved apart, as ``problem`` poses them."""
 
     shape: tuple[int, int, int]
     dtype: np.dtype
     pixel_size: PixelSize | None
     problem: Callable[[Sequence[int]], InverseProblem]
-    # The slices on which a rule chooses the λ for all; none if λ is given.
-    pilots: list[int]
-    bytes_per_slice: int
+    parts: list[range]
+    # The groups of slices on which a rule chooses the λ for all; none if it needs no rule.
+    pilots: list[Sequence[int]]
 
     def solve(self, output: Path | None, run: Run) -> Picture | PixelSize | None:
         """The picture, or only its pixel size if it was streamed to ``output``."""
-        ranks, lam, noise, picture = run.ranks, run.settings.lam, 0.0, None
-        room = run.settings.max_memory * 1e9 / self.bytes_per_slice
-        batch = next(size for size in _BATCHES if size <= max(room, 1))
+        ranks, picture, lam = run.ranks, None, 0.0
 
         def pose(slices: range) -> InverseProblem:
             problem = self.problem(slices)
@@ -65,13 +68,18 @@ class Volume:
                     described = self.shape, self.dtype, self.pixel_size
                     append = stack.enter_context(writing_slices(output, *described))
             if self.pilots:
-                groups = (self.pilots[i : i + batch] for i in range(0, len(self.pilots), batch))
-                lam, noise = pilot_lam(run, map(self.problem, groups), may_report=True)
-            parts = _batches(self.shape[0], batch, ranks.count)
-            totals = solve_in_parts(run, parts, pose, put, "slice", len)
+                lam, noise = pilot_lam(run, map(self.problem, self.pilots), may_report=True)
+            totals = solve_in_parts(run, self.parts, pose, put, "slice", len)
             with ranks.together(patiently=True):
                 stack.close()
-        vars(run.result).update(totals, lam=lam, slices=self.shape[0], noise_level=noise or None)
+        vars(run.result).update(totals, slices=self.shape[0])
+        if self.pilots:
+            vars(run.result).update(lam=lam, noise_level=noise or None)
+        elif run.result.lam is not None:
+            # The part that stands for all may be a batch.
+            for name in ("lam", "noise_level"):
+                value = getattr(run.result, name)
+                setattr(run.result, name, None if value is None else float(np.median(value)))
         return picture or self.pixel_size
 
     def _room_for(self, output: Path | None) -> Picture | None:

@@ -1,12 +1,15 @@
 """Rays from all directions: AᴴA is then about a convolution with c / r, whose spectrum is c / f."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from ...core.tensors import Map, times
 from ...operators.differences import derivative_order
-from ...operators.spectra.transforms import Cosine
+from ...operators.products import Products
+from ...operators.spectra.transforms import Cosine, Fourier, fast_length
 from ..objective import Objective
 from .base import OnImages
 
@@ -17,6 +20,33 @@ _SMALLEST_SIDE = 32
 _UNEVEN = 0.5
 # In cycles per image and per pixel. Above the second the rays are too far apart to follow c / f.
 _LOWEST, _HIGHEST = 0.35, 0.15
+# In cycles per pixel: c is read off the first band of a spectrum, and c / f holds up to the last.
+_BAND, _LAST = (0.03, 0.15), 0.3
+# Between the views, and where some are missing, the spectrum counts as this share of c / f.
+_LEAST_SHARE = 0.4
+
+
+def circulant_of_rays(A: Products, b: Tensor) -> tuple[Fourier, Tensor, Tensor]:
+    """The transform, AᴴA's spectrum over c, and c: from the response to a point in the middle.
+
+    Unlike ``Ramp`` it follows the directions that were measured, and serves a cone beam too.
+    """
+    shape = A.domain.shape
+    transform = Fourier(tuple(map(fast_length, shape)), b)
+    point = b.new_zeros(1 if A.shared else len(b), *shape)
+    point[(..., *(n // 2 for n in shape))] = 1
+    spread = A.normal(point).view(point.shape)
+    for dim, n in zip(transform.dims, shape, strict=True):
+        spread = spread * transform.along(np.cos(np.pi * (np.arange(n) - n // 2) / n) ** 2, dim)
+    spectrum = transform.modes(spread).abs() * math.sqrt(math.prod(transform.shape))
+    radii = np.hypot(transform.frequencies[-2][:, None], transform.frequencies[-1])
+    band = (radii > _BAND[0]) & (radii < max(_BAND[1], 2 / min(shape[-2:])))
+    density = (spectrum * transform.on_device(radii * band / max(band.sum(), 1))).sum((-2, -1))
+    density = density.view(len(point), -1).mean(1)
+    # No ray that counts may pass through the middle.
+    density = torch.where(density > 0, density, 1)
+    least = transform.on_device(_LEAST_SHARE / radii.clip(_LOWEST / max(shape[-2:]), _LAST))
+    return transform, (spectrum / density.view(-1, *[1] * len(shape))).maximum(least), density
 
 
 class Ramp(OnImages):

@@ -1,4 +1,4 @@
-"""λ for counted photons, by cross-validation: it is to predict a share of them that is held out."""
+"""λ by cross-validation: it is to predict data that is held out, such as a share of the photons."""
 
 import math
 from collections.abc import Callable
@@ -8,16 +8,15 @@ import torch
 from torch import Tensor
 
 HELD_OUT = 0.15
-# Over the λ that least squares suggests: where the search begins. It takes steps in log λ, which
-# grow while it finds no minimum.
-_FIRST, _STRIDE, _GROWTH, _MOST_TRIES = 0.6, math.log(2) / 2, 1.25, 9
+# The search takes steps in log λ, which grow while it finds no minimum.
+_STRIDE, _GROWTH, _MOST_TRIES = math.log(2) / 2, 1.25, 8
 
 
 class _Search:
-    """For one sample."""
+    """For one sample, in the logarithm of λ over the first one."""
 
-    def __init__(self) -> None:
-        self.scores: dict[float, float] = {}
+    def __init__(self, score: float, least: float) -> None:
+        self.scores, self.least = {0.0: score}, least
 
     @property
     def best(self) -> float:
@@ -25,17 +24,15 @@ class _Search:
 
     def next(self) -> float | None:
         tried = sorted(self.scores)
-        if not tried:
-            return math.log(_FIRST)
         stride = _STRIDE * _GROWTH ** max(len(tried) - 2, 0)
         if self.best == tried[0]:
-            return tried[0] - stride
+            return tried[0] - stride if tried[0] > self.least + _STRIDE / 2 else None
         return tried[-1] + stride if self.best == tried[-1] else None
 
     def minimum(self) -> float:
-        if self.next() is not None:
-            return self.best
         tried = sorted(self.scores)
+        if self.best in (tried[0], tried[-1]):
+            return self.best
         around = tried[tried.index(self.best) - 1 :][:3]
         curvature, slope, _ = np.polyfit(around, [self.scores[each] for each in around], 2)
         return (
@@ -46,10 +43,17 @@ class _Search:
 
 
 def cross_validated(
-    attempt: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]], guess: Tensor, start: Tensor
+    attempt: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]],
+    guess: Tensor,
+    start: Tensor,
+    scores: Tensor,
+    least: float = 0.0,
 ) -> tuple[Tensor, Tensor]:
-    """λ, and the image that did best. ``attempt(lam, start)`` gives images and their scores."""
-    searches = [_Search() for _ in guess]
+    """λ, and the image that did best. ``attempt(lam, start)`` gives images and their scores.
+
+    ``start`` and ``scores`` are what it gave at ``guess``. λ stays above ``least`` times that.
+    """
+    searches = [_Search(score, math.log(least or 1e-300)) for score in scores.tolist()]
     for _ in range(_MOST_TRIES):
         wanted = [search.next() for search in searches]
         if all(each is None for each in wanted):

@@ -28,6 +28,14 @@ _MOST_WEIGHTS = 1 << 25
 _FINUFFT_FROM = 1 << 23, 1 << 23, 1 << 20
 # In epsilons, and for each pixel of the longest side: the least tolerance that FINUFFT takes.
 _FINUFFT_LEAST, _FINUFFT_LEAST_PER_PIXEL = 4, 0.6
+# With a rough tolerance and few samples for each pixel, FINUFFT is quickest on a grid that is only
+# this much finer. It then beats kept weights from so many pixels on.
+_COARSE, _ROUGH, _FEW, _COARSE_FROM = 1.25, 5e-4, 4, 1 << 14
+
+
+def _suits_coarse_grid(k: Tensor, shape: Shape, tolerance: float) -> bool:
+    pixels = math.prod(shape)
+    return tolerance >= _ROUGH and len(shape) == 2 and max(len(k) / _FEW, _COARSE_FROM) <= pixels
 
 
 def _width(tolerance: float) -> int:
@@ -147,6 +155,7 @@ class Finufft(FourierPlan):
         if self.accuracy < least * torch.finfo(k.dtype).eps:
             k = k.double()
         self.accuracy = max(self.accuracy, least * torch.finfo(k.dtype).eps)
+        self.finer = _COARSE if _suits_coarse_grid(k, shape, tolerance) else 2.0
         self.dtype, self.points = k.dtype.to_complex(), k.T.contiguous().numpy()
 
     def forward(self, images: Tensor) -> Tensor:
@@ -160,7 +169,11 @@ class Finufft(FourierPlan):
 
         array = values.to(self.dtype).resolve_conj().contiguous().numpy()
         # Left to itself, it might pick another grid for the adjoint, which would then not match.
-        options = {"upsampfac": 2.0, "nthreads": torch.get_num_threads(), "dtype": array.dtype}
+        options = {
+            "upsampfac": self.finer,
+            "nthreads": torch.get_num_threads(),
+            "dtype": array.dtype,
+        }
         plan = finufft.Plan(kind, self.shape, len(array), self.accuracy, **options)
         plan.setpts(*self.points)
         return torch.from_numpy(plan.execute(array)).to(values.dtype)
@@ -187,6 +200,7 @@ def plan_for(k: Tensor, shape: Shape, tolerance: float, dtype: torch.dtype) -> F
     if not k.isfinite().all():
         raise FloatingPointError("the trajectory k has NaN or infinity")
     is_large = len(k) * _width(tolerance) ** len(shape) >= _FINUFFT_FROM[len(shape) - 1]
+    is_large = is_large or _suits_coarse_grid(k, shape, tolerance)
     # A later call may record gradients, which it could not with tensors of inference mode.
     with torch.inference_mode(False):
         plan = (Finufft if is_large and has_finufft() else Gridding)(k.clone(), shape, tolerance)

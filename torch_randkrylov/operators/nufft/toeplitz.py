@@ -43,14 +43,17 @@ def kernel(sums: FourierSums, k: Tensor, weights: Tensor | None, dtype: torch.dt
 
 
 def convolution(kernel: Tensor, shape: Shape) -> Map:
-    dims = tuple(range(-len(shape), 0))
+    """A real kernel is for real images."""
+    dims, fft = tuple(range(-len(shape), 0)), torch.fft
+    there, back = (fft.fftn, fft.ifftn) if kernel.is_complex() else (fft.rfftn, fft.irfftn)
     # The real part belongs to the kernel's Hermitian part, and the rest is error.
-    spectrum = torch.fft.fftn(kernel, dim=dims).real.to(kernel.dtype)
+    spectrum = there(kernel, dim=dims).real.to(kernel.dtype.to_complex())
     doubled, inside = [2 * n for n in shape], (..., *(slice(n) for n in shape))
 
     def apply(images: Tensor) -> Tensor:
-        modes = times(torch.fft.fftn(images, doubled, dims), spectrum)
-        return torch.fft.ifftn(modes, dim=dims)[inside].contiguous()
+        return back(times(there(images, doubled, dims), spectrum), doubled, dims)[
+            inside
+        ].contiguous()
 
     return apply
 

@@ -82,5 +82,7 @@ def slices(walks: Tensor, planes: Tensor, data: Tensor, adjoint: bool) -> None:
     _run(kernels.slices, _BAND, walks, planes, data, adjoint, (0,) * data.shape[1])
 
 
-def cone(walks: Tensor, planes: Tensor, data: Tensor, adjoint: bool, heights: Tensor) -> None:
-    _run(kernels.cone, _CONE_BAND, walks, planes, data, adjoint, heights.numpy())
+def cone(
+    walks: Tensor, planes: Tensor, data: Tensor, adjoint: bool, heights: Tensor, lift: float
+) -> None:
+    _run(kernels.cone, _CONE_BAND, walks, planes, data, adjoint, (heights.numpy(), lift))

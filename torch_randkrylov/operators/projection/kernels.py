@@ -135,14 +135,18 @@ def cone(
     low: int,
     high: int,
     adjoint: bool,
-    heights: Array,
+    rows: tuple[Array, float],
 ) -> None:
-    """The rays to one column of the detector share a walk; ``heights`` are those of its rows."""
+    """The rays to one column of the detector share a walk.
+
+    ``rows`` has the heights of the detector's rows, and that of the source in the volume.
+    """
+    heights, lift = rows
     places, lengths = _scratch(high - low, data)
     voxels, parts = _scratch(len(heights), data)
     real, depth, flat = data.dtype.type, planes.shape[3], planes.reshape(-1)
     # Heights are counted from the middle, where a cone's rays are closest to level.
-    middle, half, top = np.int32(depth // 2), real(depth % 2 / 2), np.int32(depth - MARGIN)
+    middle, half, top = np.int32(depth // 2), real(depth % 2 / 2 + lift), np.int32(depth - MARGIN)
     inverses = (1 / np.maximum(np.abs(heights), _LEVEL)).astype(data.dtype)
     for ray in rays:
         count, along, stretch = _pieces(walks, ray, planes.shape[1], low, high, places, lengths)

@@ -77,7 +77,9 @@ def slices(walks: Tensor, planes: Tensor, data: Tensor, adjoint: bool) -> None:
         _transfer(flat, pieces.places, lengths, data[own], adjoint)
 
 
-def cone(walks: Tensor, planes: Tensor, data: Tensor, adjoint: bool, heights: Tensor) -> None:
+def cone(
+    walks: Tensor, planes: Tensor, data: Tensor, adjoint: bool, heights: Tensor, lift: float
+) -> None:
     side, depth, flat = planes.shape[1], planes.shape[3], planes.flatten()
     walks, steps = walks.flatten(0, 1), torch.arange(side, device=walks.device)[:, None]
     for own in _chunks(len(walks), 2 * side * len(heights)):
@@ -89,7 +91,7 @@ def cone(walks: Tensor, planes: Tensor, data: Tensor, adjoint: bool, heights: Te
             for end in (pieces.starts, pieces.ends)
         )
         # Heights are counted from the middle, where a cone's rays are closest to level.
-        bottom = torch.minimum(enters, leaves) + depth % 2 / 2
+        bottom = torch.minimum(enters, leaves) + (depth % 2 / 2 + lift)
         cell, run = bottom.floor(), (pieces.ends - pieces.starts).flatten(1)[..., None]
         lower = torch.minimum((cell + 1 - bottom) / (gain * heights).abs(), run)
         voxels = (cell.long() + depth // 2).clamp_(0, depth - MARGIN)

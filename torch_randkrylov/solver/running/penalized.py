@@ -14,6 +14,7 @@ from ...objective.rules.base import Chooser
 from ...objective.rules.fixed import Constant, Estimated
 from ...objective.rules.thinning import HELD_OUT, cross_validated
 from ..engines.admm.engine import ADMMEngine
+from ..engines.admm.inexact import InexactADMMEngine
 from ..engines.driver import Limits, Outcome, drive
 from ..engines.irls import IRLSEngine
 from ..engines.likelihood import LikelihoodEngine
@@ -33,6 +34,8 @@ _MET = 0.1
 _STILL_MOVING = 0.02
 # Tolerances with counted photons: while λ is sought, and once it is found.
 _ROUGHLY, _SETTLED = 3e-3, 1e-3
+# The search for λ begins at this share of the one that least squares suggests.
+_OF_LEAST_SQUARES = 0.6
 
 
 @torch.no_grad()
@@ -47,10 +50,13 @@ def _driven_with_penalty(
         del pilot
     common = plan.products, chooser, request.options.step_limit, start
     report = Report(engine="majorizing", changes=plan.changes, pilot=pilot_report)
-    engine: IRLSEngine | ADMMEngine
+    engine: IRLSEngine | ADMMEngine | InexactADMMEngine
     if plan.blur is not None:
         engine = ADMMEngine(request.objective, plan.blur, *common)
         report = replace(report, engine="splitting", preconditioner=engine.grid.transform.name)
+    elif plan.is_inexact:
+        engine = InexactADMMEngine(request.objective, *common)
+        report = replace(report, engine="splitting", preconditioner="ramp")
     else:
         engine = IRLSEngine(request.objective, *common)
         if request.start is not None:
@@ -110,8 +116,9 @@ def run_with_photons(plan: PhotonPlan, first: Finished | None, observer: Observe
 
         # Near the data, the deviance is the squared residual over this variance.
         variance = counts.gain**2 * counts.per_value((counts.trust * counts.photons).sum(1))
-        guess = first.outcome.lam / safe_divisor(variance).sqrt()
-        lam, start = cross_validated(attempt, guess, first.outcome.x if start is None else start)
+        guess = _OF_LEAST_SQUARES * first.outcome.lam / safe_divisor(variance).sqrt()
+        tried = attempt(guess, first.outcome.x if start is None else start)
+        lam, start = cross_validated(attempt, guess, *tried)
         chooser, report = Estimated(lam), replace(report, pilot=first.report)
         limits = replace(limits, tol=_SETTLED if limits.tol is None else limits.tol)
     outcome = drive(engine(counts, chooser, start), limits, observer)

@@ -32,7 +32,7 @@ _FAST = 3
 # noise over this size, to the power p.
 _LAM_STEP, _USUAL_SIZE = 1.5, 0.05
 # Nothing is smoothed, but for the gradient what is this small beside the typical size counts as 0.
-_AS_IF_SMOOTHED = 5e-4
+AS_IF_SMOOTHED = 5e-4
 _LEAST_WEIGHT, _MOST_WEIGHT = 1e-12, 1e12
 
 
@@ -122,7 +122,7 @@ class ADMMEngine(SteppingEngine):
         rows = self._x
         if (term := self.differences) is not None:
             rows = self.grid.penalized(term.sum[term.window] - term.dual).flatten(1) * self.unit
-        return Smoothing(torch.full_like(self.scale[:, 0], _AS_IF_SMOOTHED), rows)
+        return Smoothing(torch.full_like(self.scale[:, 0], AS_IF_SMOOTHED), rows)
 
     def _smooth_start(self) -> Tensor:
         """Aᴴb, evened out where the border or the weights make it darker or brighter."""

@@ -99,6 +99,9 @@ class NormTerm(ADMMTerm):
         self.weight = torch.zeros_like(self.rho)
         self.p, self.coupled, self._kept = p, coupled, mapped.real.new_zeros(())
 
+    def _excess(self, values: Tensor) -> Tensor:
+        return values * self._shrinkage(values, self.like(self.rho))
+
     def _shrinkage(self, values: Tensor, rho: Tensor) -> Tensor:
         """The share of ``values`` that the penalty takes off."""
         weight = self.like(self.weight)
@@ -127,6 +130,17 @@ class DifferenceTerm(NormTerm):
     def _excess(self, values: Tensor) -> Tensor:
         values = self.grid.penalized(values)
         return values.mul_(self._shrinkage(values, self.like(self.rho)))
+
+
+class BoundTerm(ADMMTerm):
+    """x ≥ ``lower``, with K the identity."""
+
+    def __init__(self, mapped: Tensor, lower: Tensor) -> None:
+        super().__init__(mapped, ...)
+        self.lower = lower
+
+    def _excess(self, values: Tensor) -> Tensor:
+        return (values - self.lower).clamp_(max=0)
 
 
 class PixelTerm(NormTerm):

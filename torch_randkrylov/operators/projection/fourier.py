@@ -1,0 +1,100 @@
+"""Parallel projections by the slice theorem: each is the inverse FFT of a line of the spectrum.
+
+The image is made of square pixels, as the exact projector's is. A projection keeps the frequencies
+that its detectors resolve, and is periodic over a row so wide that nothing wraps round.
+"""
+
+import math
+from typing import Any
+
+import scipy.fft
+import torch
+from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
+
+from ...core.modes import is_free_to_read
+from ...core.tensors import Map, power, widened
+from ..geometry import Scanner
+from ..nufft import toeplitz
+from ..nufft.sums import FourierSums
+
+# In single precision about the model's distance from the exact one; in double fit for gradcheck.
+_TOLERANCES = {torch.float32: 1e-3, torch.float64: 1e-10}
+# In pixels: the tip of a corner may miss the detector by this much, and still counts as seen.
+_TIP = 1.0
+# The last frequencies for each set of angles that is still alive. A plan lives as long as they do.
+_trajectories: Any = WeakIdKeyDictionary()
+
+
+def _reach(scanner: Scanner, size: int) -> float:
+    """Of the image's corners from the axis, in detectors."""
+    return math.hypot(*(size / 2 + abs(each) for each in scanner.axis)) / scanner.spacing
+
+
+def unseen(scanner: Scanner, size: int, detectors: int) -> tuple[int, int]:
+    """How many more detectors each end of the row would need to see the whole image."""
+    reach = _reach(scanner, size) - _TIP / scanner.spacing - detectors / 2
+    return max(math.ceil(reach - scanner.offset), 0), max(math.ceil(reach + scanner.offset), 0)
+
+
+def period_of(scanner: Scanner, size: int, detectors: int) -> int:
+    if not any(unseen(scanner, size, detectors)):
+        return detectors
+    least = math.ceil(_reach(scanner, size) + detectors / 2 + abs(scanner.offset)) + 2
+    return scipy.fft.next_fast_len(max(least, detectors), True)
+
+
+class Slices:
+    """The products for real values of one dtype. ``degrees`` and ``offset`` may want a gradient."""
+
+    def __init__(
+        self,
+        degrees: Tensor,
+        offset: Tensor,
+        spacing: float,
+        axis: tuple[float, float],
+        sizes: tuple[int, int, int],
+        dtype: torch.dtype,
+    ) -> None:
+        """``sizes`` are the image's side, the number of detectors and the period."""
+        size, self.detectors, self.period = sizes
+        self.dtype, self.sums = dtype, FourierSums((size, size), _TOLERANCES[dtype])
+        turns = widened(degrees, degrees.device).deg2rad()[:, None]
+        # Without the highest mode of an even period, which a real row cannot shift.
+        modes = torch.arange((self.period + 1) // 2, device=degrees.device).to(turns.dtype)
+        rates = modes * (math.tau / (self.period * spacing))
+        right, up = rates * turns.cos(), rates * turns.sin()
+        self.k = _shared(degrees, torch.stack([-up, right], 2).flatten(0, 1).to(dtype))
+        half, first = size // 2 - (size - 1) / 2, (1 - self.detectors) / 2 - offset.to(turns.dtype)
+        phases = rates * first * spacing + up * (half + axis[1])
+        phases = ((phases - right * (half - axis[0])) % math.tau).to(dtype)
+        pixel = (right.to(dtype) / math.tau).sinc() * (up.to(dtype) / math.tau).sinc()
+        gain = pixel * (size / spacing)
+        self.factors = torch.complex(gain * phases.cos(), gain * phases.sin())
+        # Each mode but the first stands for its mirror image too.
+        self.counts = (1 + (modes > 0).to(dtype)) / self.period
+
+    def forward(self, images: Tensor) -> Tensor:
+        lines = self.sums(images.to(self.dtype.to_complex()), self.k, False)
+        modes = lines.unflatten(-1, self.factors.shape) * self.factors
+        return torch.fft.irfft(modes, self.period)[..., : self.detectors].contiguous()
+
+    def adjoint(self, data: Tensor) -> Tensor:
+        modes = torch.fft.rfft(data, self.period)[..., : len(self.counts)]
+        lines = (modes * (self.factors.conj() * self.counts)).flatten(-2)
+        return self.sums(lines, self.k, True).real.contiguous()
+
+    def normal(self, squares: Tensor | None) -> Map:
+        """AᴴA where the detectors fill the period. ``squares`` weigh whole views."""
+        weights = power(self.factors) * self.counts * (1 if squares is None else squares)
+        kernel = toeplitz.kernel(self.sums, self.k, weights.flatten(-2), self.factors.dtype)
+        return toeplitz.convolution(kernel.real, self.sums.shape)
+
+
+def _shared(degrees: Tensor, k: Tensor) -> Tensor:
+    if not is_free_to_read(k) or k.requires_grad or k.is_inference():
+        return k
+    kept = _trajectories.get(degrees)
+    if kept is None or kept.dtype != k.dtype or not torch.equal(kept, k):
+        _trajectories[degrees] = kept = k
+    return kept

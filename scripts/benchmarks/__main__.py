@@ -21,6 +21,7 @@ from . import (
     sampling,
     sharded,
     speed,
+    tomography,
     training,
 )
 from .measure import Bench
@@ -35,8 +36,12 @@ SECTIONS = {
     "rays": preconditioned.rays,
     "photographs": photographs.large,
     "projector": projectors.products,
+    "fourier": projectors.fourier,
+    "operations": projectors.operations,
     "stacks": projectors.stacks,
-    "slice": projectors.large_slice,
+    "ct-speed": tomography.speed,
+    "ct-grid": tomography.grid,
+    "ct-measured": tomography.measured,
     "training": training.training,
     "modl": sampling.modl,
     "super-resolution": sampling.super_resolution,

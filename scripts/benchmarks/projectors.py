@@ -1,5 +1,6 @@
 """The projector beside ASTRA's and deepinv's, and the command at a scanner's size."""
 
+import functools
 import importlib.util
 import json
 import os
@@ -11,12 +12,15 @@ from typing import Any
 
 import deepinv
 import numpy as np
+import scipy.ndimage
 import skimage.data
 import skimage.transform
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_randkrylov as rk
 from torch_randkrylov.imaging.problems import add_noise, relative_error
+from torch_randkrylov.operators.projection import paths
 
 from .measure import Bench, Work, table
 
@@ -84,7 +88,48 @@ def products(bench: Bench) -> None:
     print(f"\nCone beam, {side}³ from {len(angles[::2])} views of {side}²: {seconds:.3g} s.")
 
 
-def _command(bench: Bench, data: np.ndarray) -> tuple[np.ndarray, dict[str, Any], int]:
+def fourier(bench: Bench) -> None:
+    rows = []
+    for size, count in [(bench.size(n), bench.size(m)) for n, m in ((512, 720), (1024, 750))]:
+        build = functools.partial(rk.Projector.parallel_beam, size, np.arange(count) * 180 / count)
+        exact, quick = (build(size, model=model) for model in ("exact", "fourier"))
+        times = bench.race({"exact": _pair(bench, exact), "fourier": _pair(bench, quick)}, 5)
+        (slow, _), (fast, _) = times.values()
+        phantom = _phantom(size).to(bench.device)
+        smooth = torch.from_numpy(scipy.ndimage.gaussian_filter(phantom.cpu(), 2)).to(phantom)
+        apart = [relative_error(quick(x), exact(x)) for x in (smooth, phantom)]
+        rows.append((f"{size}² × {count}", fast, slow / fast, *apart))
+    header = ["scan", "seconds", "exact ÷ that", "difference, smoothed", "difference, sharp"]
+    table("A pair of products by the Fourier projector, and Shepp-Logan's sinogram", header, rows)
+
+
+class _Counter(TorchDispatchMode):
+    """Views count too, though they launch nothing."""
+
+    count = 0
+
+    def __torch_dispatch__(self, operation: Any, types: Any, args: Any, kwargs: Any = None) -> Any:
+        self.count += 1
+        return operation(*args, **kwargs or {})
+
+
+def operations(bench: Bench) -> None:
+    """Of the PyTorch path, on tensors that have no values."""
+    size, angles = bench.size(512), np.linspace(0, 360, bench.size(720), endpoint=False)
+    parallel = rk.Projector.parallel_beam(size, angles / 2, size)
+    cone = rk.Projector.cone_beam(size // 2, angles[::2], size // 2, source_distance=2 * size)
+    rows = []
+    for A, batch in (parallel.to("meta"), 1), (parallel, _STACK), (cone.to("meta"), 1):
+        rows.append([f"{batch} × {A.in_shape} to {A.out_shape}"])
+        for adjoint, shape in enumerate((A.in_shape, A.out_shape)):
+            x = torch.empty(batch, *shape, device="meta").flatten(1)
+            with _Counter() as counter:
+                paths.product(A._beam(), x, bool(adjoint))
+            rows[-1].append(counter.count)
+    table("Operations in one product on the PyTorch path", ["product", "A", "Aᴴ"], rows)
+
+
+def in_own_process(bench: Bench, data: np.ndarray) -> tuple[np.ndarray, dict[str, Any], int]:
     """The image, the summary and the peak in MB of ``tomo``, in a process of its own."""
     # A child's peak in getrusage starts from its parent's, while this one starts afresh.
     code = (
@@ -102,10 +147,14 @@ def _command(bench: Bench, data: np.ndarray) -> tuple[np.ndarray, dict[str, Any]
         return np.load(output), json.loads(summary), round(int(peak) * 1024 / 1e6)
 
 
+def _phantom(size: int) -> torch.Tensor:
+    image = skimage.transform.resize(skimage.data.shepp_logan_phantom(), (size, size))
+    return torch.from_numpy(image).float()
+
+
 def _scan(size: int, count: int) -> tuple[torch.Tensor, torch.Tensor]:
-    truth = skimage.transform.resize(skimage.data.shepp_logan_phantom(), (size, size))
     A = rk.Projector.parallel_beam(size, np.arange(count) * 180 / count, size)
-    return torch.from_numpy(truth).float(), A(torch.from_numpy(truth).float())
+    return _phantom(size), A(_phantom(size))
 
 
 def _sizes(bench: Bench, title: str, size: int, count: int, stacks: tuple[int, ...]) -> None:
@@ -115,7 +164,7 @@ def _sizes(bench: Bench, title: str, size: int, count: int, stacks: tuple[int, .
     (truth, clean), rows = _scan(size, count), []
     for slices in stacks:
         data = add_noise(clean[:, None].expand(-1, slices, -1).squeeze(1), 0.01)[0]
-        x, summary, peak = _command(bench, data.numpy())
+        x, summary, peak = in_own_process(bench, data.numpy())
         error = relative_error(torch.from_numpy(x.reshape(-1, size, size)[-1]), truth)
         rows.append((slices, summary["iterations"], round(summary["seconds"]), peak, error))
     header = ["slices", "steps", "seconds", "peak MB", "error"]
@@ -124,7 +173,3 @@ def _sizes(bench: Bench, title: str, size: int, count: int, stacks: tuple[int, .
 
 def stacks(bench: Bench) -> None:
     _sizes(bench, "Stacks", bench.size(256), bench.size(180), (2,) if bench.quick else (32, 320))
-
-
-def large_slice(bench: Bench) -> None:
-    _sizes(bench, "One slice", bench.size(2048), bench.size(1500), (1,))

@@ -1,4 +1,5 @@
 import concurrent.futures
+import functools
 import io
 import subprocess
 import sys
@@ -9,8 +10,7 @@ import torch
 
 import torch_randkrylov as rk
 from tests.support import distance, randn
-from torch_randkrylov.operators import projector
-from torch_randkrylov.operators.projection import cpu, portable
+from torch_randkrylov.operators.projection import cpu, paths, planes, portable
 
 pytestmark = pytest.mark.slow
 
@@ -20,8 +20,8 @@ GRAZING = [0, 45, 90, 135, 180, 270, -90, 1e-4, 90 - 1e-6, 90 + 2e-14, 26.565051
 @pytest.fixture(params=["numba", "torch"])
 def path(request, monkeypatch):
     if request.param == "torch":
-        monkeypatch.setattr(projector, "_kernels_for", lambda tensor: portable)
-        monkeypatch.setattr(portable, "_CHUNK", 1 << 16)
+        monkeypatch.setattr(paths, "product", functools.partial(planes.product, portable))
+        monkeypatch.setattr(portable, "_SCRATCH", 1 << 19)
 
 
 def assert_same(build, batch=(), dtype=torch.float32):

@@ -157,4 +157,6 @@ class Run:
         found = diagnose(self.settings, problem, solved, noise) if has_all_data else []
         for symptom in found:
             warn(Note(f"{result.input}: doubtful: {symptom}"))
-        result._needs_steps = not found and more_steps_would_help(self.settings, solved)
+        # Where the task has set the steps, asking for more would also change its other choices.
+        may_advise = not found and "max_iter" not in problem.options
+        result._needs_steps = may_advise and more_steps_would_help(self.settings, solved)

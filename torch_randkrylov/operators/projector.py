@@ -4,14 +4,12 @@ import ast
 import copy
 import dataclasses
 import functools
-import importlib
 import math
 from collections.abc import Sequence
 from typing import Any, Literal, Self
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ..core.checks import as_constant, as_count, as_shape
@@ -21,29 +19,12 @@ from ..core.registry import require_choice
 from ..core.specs import rebuilt, spec_of_state
 from ..core.tensors import Array, Map, Shape, as_tensor
 from .base import PreparedOperator
-from .geometry import Rays, Scanner, as_grid, detector_positions, rays_between
-from .projection import filtered, fourier, portable
+from .geometry import Scanner, as_grid, detector_positions, rays_between
+from .projection import filtered, fourier, paths
 from .projection.linear import LinearFunction, on_both_parts
-from .projection.walks import (
-    MARGIN,
-    ONE,
-    as_columns,
-    as_planes,
-    empty_planes,
-    from_columns,
-    from_planes,
-    to_fixed_point,
-    walks_of,
-)
+from .projection.walks import Beam, beam_of_cone, walks_of
 from .scanners import Scanners, warn_of_radians
 from .unlisted import UnlistedTensorsOperator
-
-
-def _kernels_for(tensor: Tensor) -> Any:
-    if not tensor.is_cpu or hasattr(tensor, "fake_mode"):
-        return portable
-    # Numba takes a while to import, which only those who project should wait for.
-    return importlib.import_module(".projection.cpu", __package__)
 
 
 @torch.library.custom_op("randkrylov::project", mutates_args=())
@@ -54,7 +35,7 @@ def _project(
 
     ``outline`` is the projector's spec. Exported programs hold the argument by that name.
     """
-    return rebuilt(ast.literal_eval(outline), iter(tables))._real_product(rows, adjoint)
+    return paths.product(rebuilt(ast.literal_eval(outline), iter(tables))._beam(), rows, adjoint)
 
 
 def _keep_tables(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
@@ -170,7 +151,7 @@ class Projector(Scanners, UnlistedTensorsOperator):
             row_spacing=row_spacing,
             row_offset=row_offset,
         )
-        return ConeProjector.of_cone(volume, scanner, panel)
+        return ConeProjector(volume, scanner, panel)
 
     def offer_preconditioner(self) -> str | None:
         return "ramp" if len(self.in_shape) == 2 else None
@@ -194,23 +175,12 @@ class Projector(Scanners, UnlistedTensorsOperator):
         return _project(rows, tables, spec, adjoint, length)
 
     def _product(self, rows: Tensor, adjoint: bool) -> Tensor:
-        is_hidden = rows.is_cpu and is_intercepted()
-        return (self._as_one_node if is_hidden else self._real_product)(rows, adjoint)
+        if paths.has_kernels(rows) and is_intercepted():
+            return self._as_one_node(rows, adjoint)
+        return paths.product(self._beam(), rows, adjoint)
 
-    def _real_product(self, rows: Tensor, adjoint: bool) -> Tensor:
-        kernels, grid, found = _kernels_for(rows), self.in_shape, []
-        for group in rows.split(kernels.LANES[-1]):
-            lanes = next(count for count in kernels.LANES if count >= len(group))
-            innermost = F.pad(group.flatten(1).T, (0, lanes - len(group)))
-            if adjoint:
-                planes = empty_planes(grid, lanes, rows)
-                kernels.slices(self.walks, planes, innermost.contiguous(), True)
-                result = from_planes(planes, grid).flatten(0, 1)
-            else:
-                result = rows.new_zeros(math.prod(self.out_shape), lanes)
-                kernels.slices(self.walks, as_planes(innermost.view(*grid, lanes)), result, False)
-            found.append(result.T[: len(group)])
-        return torch.cat(found).contiguous()
+    def _beam(self) -> Beam:
+        return Beam(self.in_shape, self.walks)
 
     def _prepare(self, dtype: torch.dtype) -> tuple[Map, Map]:
         def product(source: Shape, target: Shape, adjoint: bool) -> Map:
@@ -229,53 +199,21 @@ class Projector(Scanners, UnlistedTensorsOperator):
 
 
 class ConeProjector(Projector):
-    """The rays to one column of the detector all lie above or below one ray of a fan."""
+    """A cone beam. ``Beam`` says what its tables hold."""
 
     _unlisted = ("walks", "heights", "tilts")
     _defining = (*_unlisted, "lift")
     lift = 0.0
 
-    def __init__(self, volume: Shape, fan: Rays, heights: np.ndarray, lengths: np.ndarray) -> None:
-        angles, columns = fan.shape
-        PreparedOperator.__init__(self, volume, (angles, len(heights), columns))
+    def __init__(self, volume: Shape, scanner: Scanner, panel: Shape) -> None:
         with torch.device("cpu"):
-            self.walks = walks_of(volume[1:], fan, torch.tensor(lengths).repeat(angles))
-            self.heights = to_fixed_point(torch.tensor(heights))
-            # How much longer each ray is than its shadow in the source's plane.
-            self.tilts = to_fixed_point(torch.tensor(np.hypot(1, heights[:, None] / lengths)))
+            _, walks, rows, lift = beam_of_cone(volume, scanner, panel)
+        PreparedOperator.__init__(self, volume, (len(walks), *panel))
+        self.walks, (self.heights, self.tilts) = walks, rows
+        self.scanner, self.lift = scanner, lift
 
-    @classmethod
-    def of_cone(cls, volume: Shape, scanner: Scanner, panel: Shape) -> Self:
-        heights = -detector_positions(panel[0], scanner.row_spacing, scanner.row_offset)
-        fan = scanner.fan(max(volume[1:]), panel[1])
-        distance = scanner.source_distance + scanner.detector_distance
-        # Within a slab a ray may pass through two voxels of a column, but no more.
-        if (steepest := np.abs(heights).max() / distance) > math.sqrt(0.5):
-            raise ValueError(
-                f"the outermost row is {math.degrees(math.atan(steepest)):.0f}° from the source's "
-                "plane, and at most 35° is supported; check spacing and the distances"
-            )
-        across = detector_positions(panel[1], scanner.spacing, scanner.offset)
-        built = cls(volume, fan, heights, np.hypot(distance, across))
-        built.scanner, built.lift = scanner, scanner.lift
-        return built
-
-    def _real_product(self, rows: Tensor, adjoint: bool) -> Tensor:
-        kernels, found = _kernels_for(rows), []
-        heights, tilts = (each.to(rows.dtype) / ONE for each in (self.heights, self.tilts))
-        angles, detector_rows, columns = self.out_shape
-        for row in rows:
-            if adjoint:
-                planes = empty_planes(self.in_shape[1:], self.in_shape[0] + 2 * MARGIN, rows)
-                data = (row.view(self.out_shape) * tilts).mT.contiguous()
-                kernels.cone(self.walks, planes, data.flatten(0, 1), True, heights, self.lift)
-                found.append(from_columns(planes, self.in_shape[1:]).flatten())
-            else:
-                planes = as_columns(row.view(self.in_shape))
-                data = rows.new_zeros(angles, columns, detector_rows)
-                kernels.cone(self.walks, planes, data.flatten(0, 1), False, heights, self.lift)
-                found.append((data.mT * tilts).flatten())
-        return torch.stack(found)
+    def _beam(self) -> Beam:
+        return Beam(self.in_shape, self.walks, (self.heights, self.tilts), self.lift)
 
 
 class FourierProjector(Projector):
@@ -314,7 +252,7 @@ class FourierProjector(Projector):
 
     def _slices(self, dtype: torch.dtype, detectors: int, period: int) -> fourier.Slices:
         geometry = self.angles, self.offset, self.spacing, self.axis
-        return fourier.Slices(*geometry, (self.in_shape[0], detectors, period), dtype.to_real())
+        return fourier.slices_for(*geometry, (self.in_shape[0], detectors, period), dtype.to_real())
 
     def _prepare(self, dtype: torch.dtype) -> tuple[Map, Map]:
         slices = self._slices(dtype, self.out_shape[1], self.period)

@@ -1,6 +1,7 @@
 """The angles of a scan, as given or from its file."""
 
 import math
+import os
 import re
 from pathlib import Path
 from typing import NamedTuple
@@ -62,7 +63,7 @@ def listed_in(path: Source, settings: ScanSettings) -> Angles:
 def given_angles(settings: ScanSettings) -> Angles | None:
     if not isinstance(text := settings.angles, str) or not text:
         return listed_in(text, settings) if text else None
-    if Path(text).is_file() or re.fullmatch(r"[^:,]*\.[a-z]\w*", text, re.I):
+    if os.path.isfile(text) or re.fullmatch(r"[^:,]*\.[a-z]\w*", text, re.I):
         return listed_in(Path(text), settings)
     try:
         values = np.array([float(part) for part in text.split(":" if ":" in text else ",")])

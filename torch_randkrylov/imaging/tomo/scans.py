@@ -178,7 +178,7 @@ class ScanProblems:
         views = self._views(batch := self.sinograms.binned(slab.rows), is_sharded)
         scanner = dataclasses.replace(slab.scanner, degrees=views.scanner.degrees)
         shapes = (slab.layers, grid.side, grid.side), (len(slab.rows), grid.detectors)
-        A = ConeProjector.of_cone(shapes[0], scanner, shapes[1]).to(views.b.device)
+        A = ConeProjector(shapes[0], scanner, shapes[1]).to(views.b.device)
         problem = InverseProblem(
             A,
             views.b.transpose(0, 1),

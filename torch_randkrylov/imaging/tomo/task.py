@@ -1,5 +1,6 @@
 """The task of tomography: it hands each input to the code for its kind."""
 
+import os
 from pathlib import Path
 
 from ..files.output import require_format_fits
@@ -23,7 +24,7 @@ class TomoTask(Task[ScanSettings]):
     def check(self) -> None:
         self.files = [each for each in self.inputs if isinstance(each, Path)]
         self.inputs = self.inputs[:1] if self.settings.stack else self.inputs
-        for path in filter(Path.exists, self.files + self.settings.files):
+        for path in filter(os.path.exists, self.files + self.settings.files):
             self.also_read += frames_in(path) if path.is_dir() else [path]
 
     def load(self) -> None:

@@ -1,6 +1,7 @@
 """Sinograms with their scanner and grid, and the copies of them that are quicker to solve."""
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -15,6 +16,9 @@ from ...operators.projection.fourier import unseen
 # Differences across the views and along the row, which leave little but white noise.
 _HIGH_PASS = np.outer([1, -2, 1], [1, -4, 6, -4, 1]) / math.sqrt(6 * 70)
 _MEDIAN_OF_NORMAL, _ENOUGH_READINGS = 0.6745, 1 << 17
+# The share of the detectors that count as the quietest. Simulated air may have no noise at all, so
+# they count as at least the second share of the usual level.
+_QUIETEST, _LEAST_SHARE = 0.02, 0.2
 # A band holds nothing but noise while its power is under this multiple of the finest detail's.
 _FLAT = 2.0
 # The row ends in air if its last readings are under the first share of the peak, or else under the
@@ -41,27 +45,42 @@ class Views:
     def order(self) -> np.ndarray:
         return np.argsort(self.scanner.degrees, kind="stable")
 
+    @functools.cached_property
+    def _detail(self) -> Tensor:
+        """The size of some weighted readings' finest detail. NaN where they have no weight."""
+        (rows, columns), order = _HIGH_PASS.shape, torch.from_numpy(self.order).to(self.b.device)
+        if self.b.shape[1] < rows or self.b.shape[2] < columns:
+            return self.b.new_zeros(len(self.b), 1, 1)
+
+        def patches(values: Tensor) -> Tensor:
+            return values[:, order].unfold(1, rows, self._stride).unfold(2, columns, 1)
+
+        detail = (patches(self.b) * torch.from_numpy(_HIGH_PASS).to(self.b)).sum((3, 4)).abs()
+        if self.weights is None:
+            return detail
+        weights = patches(self.weights)[..., rows // 2, columns // 2]
+        return torch.where(weights > 0, detail * weights, torch.nan)
+
+    @property
+    def _stride(self) -> int:
+        return max(1, self.b[0].numel() // _ENOUGH_READINGS)
+
     def noise_level(self) -> Tensor:
         """Of each slice's weighted readings, were the noise white. Sharp texture counts too."""
-        order = torch.from_numpy(self.order).to(self.b.device)
-        rows, columns = (min(n, k) for n, k in zip(self.b.shape[1:], _HIGH_PASS.shape, strict=True))
-        if (rows, columns) != _HIGH_PASS.shape:
-            return self.b.new_zeros(len(self.b))
-        step = max(1, self.b[0].numel() // _ENOUGH_READINGS)
-        patches = self.b[:, order].unfold(1, rows, step).unfold(2, columns, 1)
-        detail = (patches * torch.from_numpy(_HIGH_PASS).to(self.b)).sum((3, 4)).abs()
-        if self.weights is not None:
-            weights = self.weights[:, order].unfold(1, rows, step).unfold(2, columns, 1)
-            weights = weights[..., rows // 2, columns // 2]
-            detail = torch.where(weights > 0, detail * weights, torch.nan)
-        return detail.flatten(1).nanmedian(1).values.nan_to_num() / _MEDIAN_OF_NORMAL
+        return self._detail.flatten(1).nanmedian(1).values.nan_to_num() / _MEDIAN_OF_NORMAL
+
+    def least_noise_level(self) -> Tensor:
+        """The same for the quietest detectors, which see the least texture."""
+        usual, levels = self.noise_level(), self._detail.nanmean(1) * math.sqrt(math.pi / 2)
+        quietest = levels.nanquantile(_QUIETEST, 1).nan_to_num()
+        return quietest.clamp(_LEAST_SHARE * usual, usual)
 
     def harmless_binning(self, least_side: int) -> int:
         """The greatest power of two by which the detectors can be binned, and lose only noise."""
         count, factor = self.b.shape[-1], 1
         if min(self.side, count) < 2 * least_side:
             return 1
-        some = self.b[:, :: max(1, self.b[0].numel() // _ENOUGH_READINGS)]
+        some = self.b[:, :: self._stride]
         window = torch.hann_window(count, dtype=some.dtype, device=some.device)
         powers = torch.fft.rfft(some / some.abs().max() * window).abs().square().mean(1).cpu()
         finest = powers[:, 3 * count // 8 :].mean(1)

@@ -39,7 +39,7 @@ class Fixed(Rule):
         return problem.layout.per_sample(self.lam, "lam")
 
     def chooser(self, context: Context) -> Chooser:
-        return Constant(context.given)
+        return self.chooser_for(context.given)
 
     def chooser_for(self, given: Tensor) -> Chooser:
         return Constant(given)

@@ -47,13 +47,14 @@ def cross_validated(
     guess: Tensor,
     start: Tensor,
     scores: Tensor,
-    least: float = 0.0,
+    least: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """λ, and the image that did best. ``attempt(lam, start)`` gives images and their scores.
 
-    ``start`` and ``scores`` are what it gave at ``guess``. λ stays above ``least`` times that.
+    ``start`` and ``scores`` are what it gave at ``guess``. The search ends at ``least``.
     """
-    searches = [_Search(score, math.log(least or 1e-300)) for score in scores.tolist()]
+    ends = torch.full_like(guess, -math.inf) if least is None else (least / guess).log()
+    searches = list(map(_Search, scores.tolist(), ends.tolist()))
     for _ in range(_MOST_TRIES):
         wanted = [search.next() for search in searches]
         if all(each is None for each in wanted):

@@ -22,8 +22,8 @@ from ..nufft.sums import FourierSums
 _TOLERANCES = {torch.float32: 1e-3, torch.float64: 1e-10}
 # In pixels: the tip of a corner may miss the detector by this much, and still counts as seen.
 _TIP = 1.0
-# The last frequencies for each set of angles that is still alive. A plan lives as long as they do.
-_trajectories: Any = WeakIdKeyDictionary()
+# The last products for each set of angles that is still alive.
+_kept: Any = WeakIdKeyDictionary()
 
 
 def _reach(scanner: Scanner, size: int) -> float:
@@ -64,7 +64,7 @@ class Slices:
         modes = torch.arange((self.period + 1) // 2, device=degrees.device).to(turns.dtype)
         rates = modes * (math.tau / (self.period * spacing))
         right, up = rates * turns.cos(), rates * turns.sin()
-        self.k = _shared(degrees, torch.stack([-up, right], 2).flatten(0, 1).to(dtype))
+        self.k = torch.stack([-up, right], 2).flatten(0, 1).to(dtype)
         half, first = size // 2 - (size - 1) / 2, (1 - self.detectors) / 2 - offset.to(turns.dtype)
         phases = rates * first * spacing + up * (half + axis[1])
         phases = ((phases - right * (half - axis[0])) % math.tau).to(dtype)
@@ -91,10 +91,13 @@ class Slices:
         return toeplitz.convolution(kernel.real, self.sums.shape)
 
 
-def _shared(degrees: Tensor, k: Tensor) -> Tensor:
-    if not is_free_to_read(k) or k.requires_grad or k.is_inference():
-        return k
-    kept = _trajectories.get(degrees)
-    if kept is None or kept.dtype != k.dtype or not torch.equal(kept, k):
-        _trajectories[degrees] = kept = k
-    return kept
+def slices_for(degrees: Tensor, offset: Tensor, *others: Any) -> Slices:
+    """With the arguments of ``Slices``. They take half as long to set up as a product takes."""
+    if not is_free_to_read(degrees) or (
+        torch.is_grad_enabled() and (degrees.requires_grad or offset.requires_grad)
+    ):
+        return Slices(degrees, offset, *others)
+    wanted = degrees.tolist(), offset.item(), others, torch.is_inference_mode_enabled()
+    if (kept := _kept.get(degrees)) is None or kept[0] != wanted:
+        _kept[degrees] = kept = wanted, Slices(degrees, offset, *others)
+    return kept[1]

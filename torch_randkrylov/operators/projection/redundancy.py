@@ -36,6 +36,12 @@ def _cells(degrees: Tensor, period: float) -> tuple[Tensor, Tensor]:
     return own / (2 * repeats), widest * has_wedge
 
 
+def misses_a_wedge(scanner: Scanner) -> bool:
+    """Are there directions from which no view was taken?"""
+    degrees = torch.tensor(scanner.degrees, dtype=torch.float64, device="cpu")
+    return bool(_cells(degrees, 180)[1] > 0)
+
+
 def _rise(values: Tensor) -> Tensor:
     return (values.clamp(0, 1) * (math.pi / 2)).sin().square()
 

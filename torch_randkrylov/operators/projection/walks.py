@@ -1,15 +1,18 @@
-"""Rays as walks through slabs of pixels, and the padded planes that they walk on.
+"""Rays as walks through slabs of pixels.
 
 A ray is cut into unit slabs along the axis it follows most. It is walked in the direction in which
 it rises across them, so in each slab it meets one pixel and then perhaps the next.
 """
 
+import math
+from typing import NamedTuple
+
+import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from ...core.tensors import Shape
-from ..geometry import Rays, in_slabs
+from ..geometry import Rays, Scanner, detector_positions, in_slabs
 
 # A walk's numbers are 64-bit fixed point: float32 is too coarse for rays that graze a grid line,
 # and not every device has float64.
@@ -28,7 +31,23 @@ MARGIN = 2
 _CHUNK = 1 << 16
 
 
-def to_fixed_point(values: Tensor) -> Tensor:
+class Beam(NamedTuple):
+    """All that a product needs to know."""
+
+    grid: Shape
+    walks: Tensor
+    # Of a cone: the heights of the detector's rows, and how much longer each ray is than its
+    # shadow in the source's plane. That plane is ``lift`` voxels above the volume's middle.
+    rows: tuple[Tensor, ...] = ()
+    lift: float = 0.0
+
+    @property
+    def rays(self) -> int:
+        """In one plane."""
+        return math.prod(self.walks.shape[:2])
+
+
+def _to_fixed_point(values: Tensor) -> Tensor:
     # Rounding down keeps a ray on its side of a grid line.
     return (values * ONE).floor().long()
 
@@ -47,7 +66,7 @@ def _walks(starts: Tensor, ends: Tensor, grid: Shape, lengths: Tensor | None) ->
         gain = torch.hypot(slope, torch.ones_like(slope)) / lengths[:, None]
         gain = gain * ray.heading
         columns += [(origin - ray.along) * gain, torch.where(is_reversed, -gain, gain)]
-    table = to_fixed_point(torch.where(last > first, torch.cat(columns, 1), 0))
+    table = _to_fixed_point(torch.where(last > first, torch.cat(columns, 1), 0))
     course = STEEP * ray.is_steep + REVERSED * is_reversed
     return torch.cat([table[:, :COURSE], course, table[:, COURSE:]], 1)
 
@@ -64,30 +83,18 @@ def walks_of(grid: Shape, rays: Rays, lengths: Tensor | None = None) -> Tensor:
     return table.view(rays.shape[0], -1, table.shape[1])
 
 
-def empty_planes(grid: Shape, depth: int, like: Tensor) -> Tensor:
-    """``(2, slabs, cells, depth)``: one plane for flat rays, and one for steep ones."""
-    return like.new_zeros(2, max(grid), max(grid) + 2 * MARGIN, depth)
-
-
-def as_planes(images: Tensor) -> Tensor:
-    height, width, depth = images.shape
-    planes, upright = empty_planes((height, width), depth, images), images.flip(0)
-    planes[0, :width, MARGIN : MARGIN + height] = upright.transpose(0, 1)
-    planes[STEEP, :height, MARGIN : MARGIN + width] = upright
-    return planes
-
-
-def from_planes(planes: Tensor, grid: Shape) -> Tensor:
-    """The adjoint of ``as_planes``."""
-    height, width = grid
-    flat = planes[0, :width, MARGIN : MARGIN + height].transpose(0, 1)
-    return (planes[STEEP, :height, MARGIN : MARGIN + width] + flat).flip(0)
-
-
-def as_columns(volume: Tensor) -> Tensor:
-    """The planes of a volume, with each column of voxels contiguous, padded and from bottom up."""
-    return as_planes(F.pad(volume.flip(0).permute(1, 2, 0), (MARGIN, MARGIN)))
-
-
-def from_columns(planes: Tensor, grid: Shape) -> Tensor:
-    return from_planes(planes[..., MARGIN:-MARGIN], grid).permute(2, 0, 1).flip(0)
+def beam_of_cone(volume: Shape, scanner: Scanner, panel: Shape) -> Beam:
+    """The rays to one column of the detector all lie above or below one ray of a fan."""
+    heights = -detector_positions(panel[0], scanner.row_spacing, scanner.row_offset)
+    fan = scanner.fan(max(volume[1:]), panel[1])
+    distance = scanner.source_distance + scanner.detector_distance
+    # Within a slab a ray may pass through two voxels of a column, but no more.
+    if (steepest := np.abs(heights).max() / distance) > math.sqrt(0.5):
+        raise ValueError(
+            f"the outermost row is {math.degrees(math.atan(steepest)):.0f}° from the source's "
+            "plane, and at most 35° is supported; check spacing and the distances"
+        )
+    lengths = np.hypot(distance, detector_positions(panel[1], scanner.spacing, scanner.offset))
+    walks = walks_of(volume[1:], fan, torch.tensor(lengths).repeat(fan.shape[0]))
+    rows = heights, np.hypot(1, heights[:, None] / lengths)
+    return Beam(volume, walks, tuple(_to_fixed_point(torch.tensor(e)) for e in rows), scanner.lift)

@@ -31,8 +31,8 @@ _TINY = 1e-7
 _LONGEST_STEP = 4.0
 # With such a shortcut, b − Ax is worked out anew after so many steps.
 _REFRESH = 24
-# For the relative change in one step.
-_TOL = 1e-4
+# For the relative change in one step: with a given λ, and with one that is only an estimate.
+_TOL, _TOL_OF_ESTIMATE = 1e-4, 8e-4
 
 
 def suits_inexact_admm(objective: Objective) -> bool:
@@ -62,6 +62,7 @@ class InexactADMMEngine(SteppingEngine):
         super().__init__(b, chooser, last_step, objective.lower_bound())
         self.A, self.L, self.scale = A, objective.products_of_penalty, scale_of(b)
         self.transform, self.spectrum, density = circulant_of_rays(A, b)
+        self.prior = objective.problem.layout.prior
         self.gain = density.sqrt()[:, None]
         self.unit = self.scale / self.gain
         x = b.new_zeros(len(b), A.domain.length) if start is None else start.detach()
@@ -114,8 +115,13 @@ class InexactADMMEngine(SteppingEngine):
 
     def movement(self, samples: np.ndarray) -> Movement:
         steps, self._last_checkpoint = self.steps - self._last_checkpoint, self.steps
-        require_finite_system(change := self.change().cpu())
-        return Movement(change.numpy()[samples], steps * _TOL)
+        change, x = self.change(), self._x
+        if self.prior is not None:
+            norm = self.A.domain.safe_norm
+            change = change * (norm(x) / safe_divisor(norm(x + self.prior))).clamp(max=1)
+        require_finite_system(change := change.cpu())
+        suited = _TOL_OF_ESTIMATE if self.chooser.is_estimate else _TOL
+        return Movement(change.numpy()[samples], steps * suited)
 
     def final_smoothing(self) -> Smoothing:
         rows = (self.variation.sum - self.variation.dual).flatten(1) * self.unit

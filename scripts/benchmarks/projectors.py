@@ -24,7 +24,7 @@ from torch_randkrylov.operators.projection import paths
 
 from .measure import Bench, Work, table
 
-_STACK = 16
+_STACK, _IN_A_ROW = 16, 5
 
 
 def _pair(bench: Bench, A: rk.LinearOperator, slices: int = 1) -> Work:
@@ -93,8 +93,10 @@ def fourier(bench: Bench) -> None:
     for size, count in [(bench.size(n), bench.size(m)) for n, m in ((512, 720), (1024, 750))]:
         build = functools.partial(rk.Projector.parallel_beam, size, np.arange(count) * 180 / count)
         exact, quick = (build(size, model=model) for model in ("exact", "fourier"))
-        times = bench.race({"exact": _pair(bench, exact), "fourier": _pair(bench, quick)}, 5)
-        (slow, _), (fast, _) = times.values()
+        pairs = {"exact": _pair(bench, exact), "fourier": _pair(bench, quick)}
+        # Several in a row, as in a solve.
+        runs = {name: lambda f=f: [f() for _ in range(_IN_A_ROW)] for name, f in pairs.items()}
+        slow, fast = (seconds / _IN_A_ROW for seconds, _ in bench.race(runs, 5).values())
         phantom = _phantom(size).to(bench.device)
         smooth = torch.from_numpy(scipy.ndimage.gaussian_filter(phantom.cpu(), 2)).to(phantom)
         apart = [relative_error(quick(x), exact(x)) for x in (smooth, phantom)]

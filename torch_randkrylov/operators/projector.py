@@ -269,9 +269,9 @@ class FourierProjector(Projector):
 
         return on_both_parts(lambda x: prepared()(x))
 
-    def _back_projected(self, scanner: Scanner, views: Tensor, window: str) -> Tensor:
-        margin = max(fourier.unseen(scanner, self.in_shape[0], self.out_shape[1])) + 2
-        views = filtered.weighted(scanner, views, self.angles, self.offset)
+    def _back_projected(self, scanner: Scanner, views: Tensor, window: str, extend: int) -> Tensor:
+        views = filtered.faded(filtered.weighted(scanner, views, self.angles, self.offset), extend)
+        margin = max(fourier.unseen(scanner, self.in_shape[0], views.shape[-1])) + 2
         views = filtered.ramp_filtered(views[:, :, 0], window, margin) * self.spacing
         count = views.shape[-1]
         return self._slices(views.dtype, count, count).adjoint(views)

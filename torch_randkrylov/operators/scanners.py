@@ -6,7 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from ..core.checks import leading_shape
+from ..core.checks import as_count, leading_shape
 from ..core.modes import full_precision
 from ..core.registry import require_choice
 from ..core.tensors import Array, as_tensor, working_dtype
@@ -31,16 +31,19 @@ class Scanners(PreparedOperator):
     # Unknown for rays that were given by their ends.
     scanner: Scanner | None = None
 
-    def fbp(self, b: Array, *, filter: Filter = "ramp") -> Tensor:
+    def fbp(self, b: Array, *, filter: Filter = "ramp", extend: int = 0) -> Tensor:
         """Filtered back-projection, and for a cone beam its FDK form: about A⁻¹b, in one pass.
 
         The angles may be uneven and in any order. Lines that a fan's short scan or an off-centre
         detector measures twice count once. The result is linear in ``b``, and differentiable.
 
         Args:
-            b: line integrals ``(*batch, *out_shape)``. They are taken as zero beside the detector.
+            b: line integrals ``(*batch, *out_shape)``.
             filter: ``"ramp"``, or with ever less noise and detail ``"shepp-logan"``, ``"cosine"``,
                 ``"hamming"`` or ``"hann"``.
+            extend: beside the detector the data counts as zero, which gives an object that is
+                wider than the detector a bright rim. Each row can instead fade out over this many
+                more detectors at both ends. A quarter of the row is usual.
 
         Returns:
             Images ``(*batch, *in_shape)``.
@@ -51,6 +54,7 @@ class Scanners(PreparedOperator):
         1.0
         """
         require_choice(filter, "filter", tuple(WINDOWS))
+        extend = as_count(extend, "extend", least=0)
         if (scanner := self.scanner) is None:
             raise ValueError(
                 "fbp needs the scanner's geometry, and this operator holds only its rays; build "
@@ -66,13 +70,13 @@ class Scanners(PreparedOperator):
             views = values.reshape(-1, angles, *(rows or [1]), detectors)
             if len(views) == 0:
                 return values.new_zeros(shape)
-            return self._back_projected(scanner, views, filter).reshape(shape)
+            return self._back_projected(scanner, views, filter, extend).reshape(shape)
 
         with full_precision(data.device):
             return on_both_parts(invert)(data.to(working_dtype(data.dtype)))
 
-    def _back_projected(self, scanner: Scanner, views: Tensor, window: str) -> Tensor:
-        return back_projected(scanner, views, self.in_shape, window)
+    def _back_projected(self, scanner: Scanner, views: Tensor, window: str, extend: int) -> Tensor:
+        return back_projected(scanner, views, self.in_shape, window, extend)
 
     @classmethod
     def _from_rays(

@@ -79,11 +79,16 @@ def _across_the_seam(half_turn: np.ndarray, guess: float, reach: float) -> float
     jump /= np.linalg.norm(jump, axis=1, keepdims=True) + 1e-300
     ours, mirrored = jump[:, :angles] @ half_turn, jump[:, angles:] @ half_turn
 
+    waves = np.exp(-1j * frequencies[:, None] * positions)
+    ours, mirrored = ours * waves, mirrored * waves.conj()
+
     def roughness(offset: float) -> float:
-        centred = positions - offset
-        window = np.sin(np.pi / 2 * (4 * (1 - np.abs(centred) / half_width)).clip(0, 1)) ** 2
-        waves = window * np.exp(-1j * frequencies[:, None] * centred)
-        return float((np.abs((ours * waves + mirrored * waves.conj()).sum(-1)) ** 2).sum())
+        nearness = 1 - np.abs(positions - offset) / half_width
+        window = np.sin(np.pi / 2 * (4 * nearness).clip(0, 1)) ** 2
+        shift = np.exp(2j * frequencies * offset)
+        return float(
+            (np.abs((ours * window).sum(-1) * shift + (mirrored * window).sum(-1)) ** 2).sum()
+        )
 
     for span in (reach, reach / 4):
         offsets = guess + np.linspace(-span, span, 9)

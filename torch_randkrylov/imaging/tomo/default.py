@@ -57,10 +57,11 @@ class Choice(NamedTuple):
         return _SOLVER | found | {"max_iter": _MOST_STEPS}
 
 
-def back_projection(A: Scanners, b: Tensor, prior: Tensor | None, filter: Any = "hann") -> Tensor:
-    if prior is None:
-        return A.fbp(b, filter=filter)
-    return prior + A.fbp(b - A(prior), filter=filter)
+def back_projection(
+    A: Scanners, b: Tensor, prior: Tensor | None, is_truncated: bool, filter: Any = "hann"
+) -> Tensor:
+    invert = functools.partial(A.fbp, filter=filter, extend=is_truncated * b.shape[-1] // 4)
+    return invert(b) if prior is None else prior + invert(b - A(prior))
 
 
 def _unit(views: Views, noise: Tensor) -> Tensor:

@@ -133,7 +133,8 @@ class ScanProblems:
     def _as_asked(self, problem: InverseProblem, A: Scanners, rows: float = 1) -> InverseProblem:
         """``rows`` of the detector fall on one slice."""
         settings, prior = self.task.settings, problem.options.get("prior")
-        start = functools.partial(default.back_projection, A, problem.b, prior)
+        is_truncated = bool(self.geometry.pad and self.geometry.is_truncated)
+        start = functools.partial(default.back_projection, A, problem.b, prior, is_truncated)
         if settings.is_fbp:
             invert = functools.partial(start, settings.filter or "ramp")
             return dataclasses.replace(problem, invert=invert, facts=self.facts | _OF_FBP)

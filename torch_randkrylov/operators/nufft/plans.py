@@ -7,6 +7,7 @@ Magland and af Klinteberg (2019).
 import functools
 import importlib.util
 import math
+import threading
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from typing import Any
@@ -31,6 +32,8 @@ _FINUFFT_LEAST, _FINUFFT_LEAST_PER_PIXEL = 4, 0.6
 # With a rough tolerance and few samples for each pixel, FINUFFT is quickest on a grid that is only
 # this much finer. It then beats kept weights from so many pixels on.
 _COARSE, _ROUGH, _FEW, _COARSE_FROM = 1.25, 5e-4, 4, 1 << 14
+# Pixels: of an image whose samples need no sorting, and of all images of a plan that is kept.
+_IN_CACHE, _KEPT_UP_TO = 1 << 18, 1 << 20
 
 
 def _suits_coarse_grid(k: Tensor, shape: Shape, tolerance: float) -> bool:
@@ -145,7 +148,7 @@ def _as_rows(columns: Tensor) -> Tensor:
 
 
 class Finufft(FourierPlan):
-    """On the CPU. Each product sets FINUFFT up anew, so that threads can share this object."""
+    """On the CPU. Each thread gets its own plans from FINUFFT, so threads can share this object."""
 
     def __init__(self, k: Tensor, shape: Shape, tolerance: float) -> None:
         super().__init__(k, shape, tolerance)
@@ -157,6 +160,7 @@ class Finufft(FourierPlan):
         self.accuracy = max(self.accuracy, least * torch.finfo(k.dtype).eps)
         self.finer = _COARSE if _suits_coarse_grid(k, shape, tolerance) else 2.0
         self.dtype, self.points = k.dtype.to_complex(), k.T.contiguous().numpy()
+        self._own = threading.local()
 
     def forward(self, images: Tensor) -> Tensor:
         return self._run(2, images * math.prod(self.shape) ** -0.5).view(len(images), -1)
@@ -165,18 +169,26 @@ class Finufft(FourierPlan):
         return self._run(1, data).view(-1, *self.shape).mul_(math.prod(self.shape) ** -0.5)
 
     def _run(self, kind: int, values: Tensor) -> Tensor:
+        array = values.to(self.dtype).resolve_conj().contiguous().numpy()
+        return torch.from_numpy(self._plan(kind, len(array)).execute(array)).to(values.dtype)
+
+    def _plan(self, kind: int, count: int) -> Any:
         import finufft
 
-        array = values.to(self.dtype).resolve_conj().contiguous().numpy()
-        # Left to itself, it might pick another grid for the adjoint, which would then not match.
-        options = {
-            "upsampfac": self.finer,
-            "nthreads": torch.get_num_threads(),
-            "dtype": array.dtype,
-        }
-        plan = finufft.Plan(kind, self.shape, len(array), self.accuracy, **options)
-        plan.setpts(*self.points)
-        return torch.from_numpy(plan.execute(array)).to(values.dtype)
+        kept, threads = vars(self._own), torch.get_num_threads()
+        wanted, plan = kept.get(f"type {kind}", (None, None))
+        if wanted != (count, threads):
+            pixels, dtype = math.prod(self.shape), str(self.dtype).removeprefix("torch.")
+            # Left to itself, it might pick another grid for the adjoint, which would not match.
+            options = {"upsampfac": self.finer, "nthreads": threads, "dtype": dtype}
+            if self.finer == _COARSE and pixels <= _IN_CACHE:
+                options["spread_sort"] = 0
+            plan = finufft.Plan(kind, self.shape, count, self.accuracy, **options)
+            plan.setpts(*self.points)
+            # A large one takes long to use anyway, and its memory is better given back.
+            if count * pixels <= _KEPT_UP_TO:
+                kept[f"type {kind}"] = (count, threads), plan
+        return plan
 
 
 @functools.cache

@@ -14,12 +14,12 @@ from ...core.tensors import Map, Shape, times, widened
 from .sums import FourierSums
 
 
-def _shifts(k: Tensor, shape: Shape, dtype: torch.dtype) -> Tensor:
-    """``(2, …, 2, N)``: the phases that move the image's pixels to each block of lags."""
+def _shifts(k: Tensor, shape: Shape, dtype: torch.dtype, first: int = 2) -> Tensor:
+    """``(first, 2, …, 2, N)``: the phases that move the image's pixels to each block of lags."""
     angles = widened(k.new_zeros(()), k.device)
     for along, n in zip(widened(k, k.device).unbind(1), shape, strict=True):
         own = torch.stack([along * (n // 2), along * (n // 2 - n)])
-        angles = own if angles.ndim == 0 else angles[..., None, :] + own
+        angles = own[:first] if angles.ndim == 0 else angles[..., None, :] + own
     return (torch.complex(angles.cos(), angles.sin()) / math.sqrt(math.prod(shape))).to(dtype)
 
 
@@ -40,6 +40,16 @@ def kernel(sums: FourierSums, k: Tensor, weights: Tensor | None, dtype: torch.dt
         blocks = sums(data, k, True).movedim(*_interleaved(dims))
         memo["kernel"] = blocks.reshape(*blocks.shape[: -2 * dims], *(2 * n for n in shape))
     return memo["kernel"]
+
+
+def real_kernel(sums: FourierSums, k: Tensor, weights: Tensor, dtype: torch.dtype) -> Tensor:
+    """The real part of a plane's ``kernel``. It is even, so half of the blocks give the rest."""
+    k, rows = k.detach(), sums.shape[0]
+    blocks = sums(_shifts(k, sums.shape, dtype, 1)[0] * weights[..., None, :], k, True).real
+    upper = blocks.transpose(-3, -2).flatten(-2)
+    mirrored = upper[..., 1:rows, :].flip(-2, -1).roll(1, -1)
+    # No two pixels are a whole side apart.
+    return torch.cat([upper, torch.zeros_like(upper[..., :1, :]), mirrored], -2)
 
 
 def convolution(kernel: Tensor, shape: Shape) -> Map:

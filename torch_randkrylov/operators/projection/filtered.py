@@ -41,6 +41,15 @@ def weighted(scanner: Scanner, data: Tensor, degrees: Tensor, offset: Tensor | f
     return data * factors.to(data) * (1 + slopes.square()).rsqrt().to(data)
 
 
+def faded(data: Tensor, count: int) -> Tensor:
+    """With so many more detectors at each end, over which its last reading falls to zero."""
+    if not count:
+        return data
+    turns = torch.arange(1, count + 1, device=data.device).to(data.dtype) * (math.pi / (count + 1))
+    fall = (1 + turns.cos()) / 2
+    return torch.cat([data[..., :1] * fall.flip(0), data, data[..., -1:] * fall], -1)
+
+
 def ramp_filtered(data: Tensor, window: str, margin: int) -> Tensor:
     """Along the detectors, of which the result has ``margin`` more at each end."""
     count = data.shape[-1]
@@ -118,11 +127,11 @@ class _PixelDriven:
                 yield own, layers, places, factors
 
 
-def back_projected(scanner: Scanner, data: Tensor, grid: Shape, window: str) -> Tensor:
+def back_projected(scanner: Scanner, data: Tensor, grid: Shape, window: str, extend: int) -> Tensor:
     """From real ``(batch, angles, rows, detectors)`` to ``(batch, *grid)``."""
     degrees = torch.tensor(scanner.degrees, dtype=torch.float64, device="cpu")
-    margin = _margin(scanner, grid, data.shape[-1])
-    views = ramp_filtered(weighted(scanner, data, degrees, scanner.offset), window, margin)
+    views = faded(weighted(scanner, data, degrees, scanner.offset), extend)
+    views = ramp_filtered(views, window, _margin(scanner, grid, views.shape[-1]))
     product = _PixelDriven(scanner, (1, *grid)[-3:], tuple(views.shape[1:]))
     is_traced = torch.compiler.is_compiling() or torch.jit.is_tracing()
     images = product(views, False) if is_traced else LinearFunction.apply(views, product, False)

@@ -41,7 +41,8 @@ def period_of(scanner: Scanner, size: int, detectors: int) -> int:
     if not any(unseen(scanner, size, detectors)):
         return detectors
     least = math.ceil(_reach(scanner, size) + detectors / 2 + abs(scanner.offset)) + 2
-    return scipy.fft.next_fast_len(max(least, detectors), True)
+    # A real FFT is much quicker with some factors of two.
+    return 4 * scipy.fft.next_fast_len(math.ceil(max(least, detectors) / 4), True)
 
 
 class Slices:
@@ -73,6 +74,7 @@ class Slices:
         self.factors = torch.complex(gain * phases.cos(), gain * phases.sin())
         # Each mode but the first stands for its mirror image too.
         self.counts = (1 + (modes > 0).to(dtype)) / self.period
+        self.returning = self.factors.conj() * self.counts
 
     def forward(self, images: Tensor) -> Tensor:
         lines = self.sums(images.to(self.dtype.to_complex()), self.k, False)
@@ -81,14 +83,14 @@ class Slices:
 
     def adjoint(self, data: Tensor) -> Tensor:
         modes = torch.fft.rfft(data, self.period)[..., : len(self.counts)]
-        lines = (modes * (self.factors.conj() * self.counts)).flatten(-2)
+        lines = (modes * self.returning).flatten(-2)
         return self.sums(lines, self.k, True).real.contiguous()
 
     def normal(self, squares: Tensor | None) -> Map:
         """AᴴA where the detectors fill the period. ``squares`` weigh whole views."""
         weights = power(self.factors) * self.counts * (1 if squares is None else squares)
-        kernel = toeplitz.kernel(self.sums, self.k, weights.flatten(-2), self.factors.dtype)
-        return toeplitz.convolution(kernel.real, self.sums.shape)
+        kernel = toeplitz.real_kernel(self.sums, self.k, weights.flatten(-2), self.factors.dtype)
+        return toeplitz.convolution(kernel, self.sums.shape)
 
 
 def slices_for(degrees: Tensor, offset: Tensor, *others: Any) -> Slices:

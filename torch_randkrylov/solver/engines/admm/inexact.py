@@ -33,6 +33,10 @@ _LONGEST_STEP = 4.0
 _REFRESH = 24
 # For the relative change in one step: with a given λ, and with one that is only an estimate.
 _TOL, _TOL_OF_ESTIMATE = 1e-4, 8e-4
+# What fewer rays meet than this share of those through the middle drifts for hundreds of steps. It
+# lies beside the field of view, and with an estimated λ the solve does not wait for it. If it is
+# most of the image, it pulls the rest along at a steady rate, which is under the second figure.
+_WELL_SEEN, _TOL_OF_DRIFT = 0.95, 2e-3
 
 
 def suits_inexact_admm(objective: Objective) -> bool:
@@ -49,6 +53,7 @@ class InexactADMMEngine(SteppingEngine):
     # Aᴴ(b − Ax), and the norm of b − Ax.
     _descent: Tensor
     _misfit_norm: Tensor
+    _at_checkpoint: Tensor
 
     def __init__(
         self,
@@ -76,7 +81,11 @@ class InexactADMMEngine(SteppingEngine):
         if (factors := objective.penalty.magnitude_weights) is not None:
             self.variation.factors = factors.detach().view(len(factors), 1, *A.domain.shape)
         self.bound = None if self.lower is None else BoundTerm(self.x, self.lower / self.unit)
-        self._last_checkpoint = 0
+        self._last_checkpoint, self._tol = 0, _TOL_OF_ESTIMATE if chooser.is_estimate else _TOL
+        self._counts: Tensor | int = 1
+        if chooser.is_estimate and A.normal_map is None:
+            self._counts = self._well_seen()
+            self._tol = _TOL_OF_DRIFT if self._counts.float().mean() < 0.5 else self._tol
         self._refresh()
         self._tune()
         self.variation.split()
@@ -115,17 +124,22 @@ class InexactADMMEngine(SteppingEngine):
 
     def movement(self, samples: np.ndarray) -> Movement:
         steps, self._last_checkpoint = self.steps - self._last_checkpoint, self.steps
-        change, x = self.change(), self._x
+        x, moved, self._at_checkpoint = self._x, self._x - self._at_checkpoint, self._x
+        size = self.A.domain.safe_norm(x * self._counts)
         if self.prior is not None:
-            norm = self.A.domain.safe_norm
-            change = change * (norm(x) / safe_divisor(norm(x + self.prior))).clamp(max=1)
+            size = size.maximum(self.A.domain.safe_norm((x + self.prior) * self._counts))
+        change = self.A.domain.safe_norm(moved.mul_(self._counts)) / safe_divisor(size)
         require_finite_system(change := change.cpu())
-        suited = _TOL_OF_ESTIMATE if self.chooser.is_estimate else _TOL
-        return Movement(change.numpy()[samples], steps * suited)
+        return Movement(change.numpy()[samples], steps * self._tol)
 
     def final_smoothing(self) -> Smoothing:
         rows = (self.variation.sum - self.variation.dual).flatten(1) * self.unit
         return Smoothing(torch.full_like(self.scale[:, 0], AS_IF_SMOOTHED), rows)
+
+    def _well_seen(self) -> Tensor:
+        rays = self.A.adjoint(torch.ones_like(self.b)).view(-1, *self.A.domain.shape)
+        middle = rays[(..., *(slice(n * 3 // 8, n - n * 3 // 8) for n in rays.shape[1:]))]
+        return rays.flatten(1) >= _WELL_SEEN * middle.flatten(1).mean(1, keepdim=True)
 
     def _feasible(self, x: Tensor) -> Tensor:
         return x if self.lower is None else x.clamp_(min=self.lower)

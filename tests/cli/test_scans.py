@@ -125,14 +125,23 @@ def test_slices_share_one_lam_however_they_are_batched(cli, monkeypatch):
     scales = np.linspace(0, 1, 21)[:, None]
     np.save("in.npy", noisy(scales * sinogram(24, DEGREES)[:, None], 0.03))
     monkeypatch.setattr(parts, "_QUIET", 0)
-    done = cli("tomo in.npy --offset 0 -o all.npy --json --plot --logdir log")
+    done = cli("tomo in.npy --offset 0 --penalty identity -o all.npy --json --plot --logdir log")
     assert "16 of 21 slices" in done.err and " left" in done.err
-    cli("tomo in.npy --offset 0 -o few.mat --max-memory 5e-4")
+    cli("tomo in.npy --offset 0 --penalty identity -o few.mat --max-memory 5e-4")
     A = rk.RayTracing.parallel_beam(24, DEGREES, 24)
     wanted = rk.solve(A, np.load("in.npy").swapaxes(0, 1), lam=done.records[0]["lam"]).x
     for found in (np.load("all.npy"), scipy.io.loadmat("few.mat")["x"]):
         assert distance(found, wanted) < 0.02
     assert Path("all-plot.png").exists() and len(os.listdir("log")) == 1
+
+
+def test_a_first_look_with_angles_spelled_out(cli):
+    degrees = DEGREES + 1 / 3
+    np.save("in.npy", DENSITIES[:, None] * sinogram(SIZE, degrees)[:, None])
+    angles = ",".join(map(str, degrees))
+    done = cli(f"tomo in.npy --angles {angles} --method fbp -o x.tif --json --plot --logdir log")
+    assert distance(tifffile.imread("x.tif"), TRUTH) < 0.12 and Path("x-plot.png").exists()
+    assert [done.records[0][key] for key in ("method", "lam", "slices")] == ["fbp", None, 5]
 
 
 def test_a_failure_between_batches_leaves_no_file(cli, monkeypatch):

@@ -119,6 +119,7 @@ OPERATORS = {
     "host": lambda: scipy.sparse.linalg.aslinearoperator(MATRIX),
     "rays": lambda: rk.RayTracing.seismic(8, 6, 8),
     "projector": lambda: rk.Projector.fan_beam(8, range(0, 360, 40), 11, source_distance=30),
+    "fourier": lambda: rk.Projector.parallel_beam(8, range(0, 180, 20), 13, model="fourier"),
     "combined": lambda: rk.stack(0.3 * rk.Blur(PSF, (8, 8), "zero"), rk.Blur(PSF, (8, 8)) * 2),
     "real image": lambda: Own((6, 6)),
 } | {name: lambda each=each: each.operator().to(torch.float32) for name, each in FORMULAS.items()}
@@ -277,3 +278,15 @@ def test_subcommands(line, tmp_path, monkeypatch, capsys):
         assert main([*words, f"device.{suffix}"]) == 0
     assert f" on {DEVICE}" in capsys.readouterr().out
     assert suffix == "png" or distance(np.load("device.npy"), np.load("host.npy")) < 1e-2
+
+
+@pytest.mark.parametrize("name", ["projector", "fourier", "cone"])
+def test_back_projection_and_total_variation_of_rays(name):
+    def work(device):
+        cone = rk.Projector.cone_beam(6, range(0, 360, 40), 7, source_distance=30)
+        A = (cone if name == "cone" else OPERATORS[name]()).to(device)
+        b = A(randn(2, *A.in_shape).float().abs().to(device))
+        given = {"penalty": "tv", "precondition": "ramp", "nonnegative": True, "max_iter": 8}
+        return [start := A.fbp(b, extend=2), rk.solve(A, b, lam=0.5, x0=start, **given).x]
+
+    agree(work, 5e-3)

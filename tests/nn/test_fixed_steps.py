@@ -45,6 +45,7 @@ OPERATORS = {
     "sparse": sparse,
     "dense": lambda: rk.as_operator(nn.Parameter(ill_posed(30, 20, 1)[0].float())),
     "projector": lambda: 0.1 * rk.Projector.parallel_beam(8, range(0, 180, 20), 11),
+    "fourier": lambda: 0.1 * rk.Projector.parallel_beam(8, range(0, 180, 20), 13, model="fourier"),
     "cone": lambda: 0.1 * rk.Projector.cone_beam(4, range(0, 360, 45), 5, source_distance=20),
     "combined": lambda: rk.stack(sparse() @ blur(), 0.5 * blur(boundary="valid")),
     "own": Own,

@@ -14,6 +14,7 @@ from torch_randkrylov.core.modes import full_precision
 
 OPERATORS = {
     "blur": lambda: rk.Blur(rk.motion_psf(3, 20), (10, 10)),
+    "fourier": lambda: rk.Projector.parallel_beam(10, range(0, 180, 20), 15, model="fourier"),
     "projector": lambda: rk.Projector.fan_beam(10, range(0, 360, 30), 15, source_distance=30),
     "rays": lambda: rk.RayTracing.parallel_beam(10, range(0, 180, 15), 15),
 }

@@ -251,8 +251,9 @@ class FourierProjector(Projector):
         return PreparedOperator._own_tensors(self)
 
     def _slices(self, dtype: torch.dtype, detectors: int, period: int) -> fourier.Slices:
+        real = torch.float64 if dtype in (torch.float64, torch.complex128) else torch.float32
         geometry = self.angles, self.offset, self.spacing, self.axis
-        return fourier.slices_for(*geometry, (self.in_shape[0], detectors, period), dtype.to_real())
+        return fourier.slices_for(*geometry, (self.in_shape[0], detectors, period), real)
 
     def _prepare(self, dtype: torch.dtype) -> tuple[Map, Map]:
         slices = self._slices(dtype, self.out_shape[1], self.period)

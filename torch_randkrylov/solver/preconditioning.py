@@ -72,7 +72,7 @@ class Preconditioning:
     def _offers(self, name: str) -> bool:
         return isinstance(self._offer, str) and self._offer == name
 
-    def _obstacle_to_any(self) -> str | None:
+    def _obstacle_to_any(self, minds_cap: bool = True) -> str | None:
         options, method = self.options, method_named(self.options.method)
         if not (self.is_asked_for or self.seeks_minimizer) or self._offer is None:
             return "this operator offers no preconditioner, and a sharded solve takes none"
@@ -83,9 +83,8 @@ class Preconditioning:
             return f"method={options.method!r} is defined by the Krylov space of A itself"
         if options.keep_basis or not options.exact or options.stop is not None:
             return "keep_basis, exact=False and stop need the Krylov space of A itself"
-        if options.max_memory is not None and options.max_memory < least_cap(
-            self.objective.problem
-        ):
+        cap = options.max_memory if minds_cap else None
+        if cap is not None and cap < least_cap(self.objective.problem):
             return "its steps cannot restart, and need more than max_memory"
         return None
 
@@ -108,7 +107,8 @@ class Preconditioning:
     def takes_inexact_admm(self) -> bool:
         """Only when asked for by name, since a trained layer depends on the steps that it has."""
         is_suited = self.rule.is_fixed and self.given.all() and suits_inexact_admm(self.objective)
-        return bool(self._is("ramp") and is_suited and not self._obstacle_to_any())
+        # The other steps for this penalty need no less memory.
+        return bool(self._is("ramp") and is_suited and not self._obstacle_to_any(minds_cap=False))
 
     def for_backward(self) -> Preconditioner | None:
         """After a solve without one: only an exact one is sure to beat the plain steps."""

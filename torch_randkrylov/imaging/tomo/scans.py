@@ -11,12 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...core.memory import available_memory
+from ...core.memory import available_memory, describe
 from ...operators.nufft.plans import has_finufft
 from ...operators.projector import ConeProjector, FourierProjector
 from ...operators.scanners import Scanners
 from ..corrections.truncation import chords, outer_disk
-from ..files.checks import FileError
+from ..files.checks import FileError, note
 from ..files.picture import Picture
 from ..files.volumes import holds_volumes
 from ..problem import InverseProblem
@@ -189,6 +189,9 @@ class ScanProblems:
             facts=self.facts,
             is_sharded=is_sharded,
         )
+        if self.is_default:
+            # These steps keep no basis, and ``_slabs`` has dealt with the cap for all of them.
+            problem = problem.with_options(max_memory=None)
         return self._as_asked(problem, A, 1 / grid.spacing_at_axis)
 
     def _values(self, layers: int, rows: int) -> int:
@@ -205,10 +208,12 @@ class ScanProblems:
 
     def _slabs(self) -> list[range]:
         most = _USABLE * available_memory(self.task.ranks.device)
-        parts = self._cone.parts(self._bytes_of, self.task.settings.max_memory * 1e9, most)
+        parts = self._cone.parts(self._bytes_of, cap := self.task.settings.max_memory * 1e9, most)
         largest = max(map(self._cone.slab, parts), key=self._bytes_of)
         what = "a slab of " * (len(parts) > 1) + "this cone-beam volume"
         self._require_room(largest.layers, len(largest.rows), what)
+        if (size := self._bytes_of(largest)) > cap and self.is_default:
+            note(f"`max_memory` is exceeded: slabs overlap, so one needs about {describe(size)}")
         return parts
 
     def _pilots(self) -> list[int]:

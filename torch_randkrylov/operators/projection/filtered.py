@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Literal
 
-import scipy.fft
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -50,10 +49,15 @@ def faded(data: Tensor, count: int) -> Tensor:
     return torch.cat([data[..., :1] * fall.flip(0), data, data[..., -1:] * fall], -1)
 
 
+def _fast_length(least: int) -> int:
+    """SciPy has this too, but the compiler cannot follow it there."""
+    return min([odd * 2**n for odd in (1, 3, 5, 9, 15) for n in range(24) if odd * 2**n >= least])
+
+
 def ramp_filtered(data: Tensor, window: str, margin: int) -> Tensor:
     """Along the detectors, of which the result has ``margin`` more at each end."""
     count = data.shape[-1]
-    length = scipy.fft.next_fast_len(2 * (count + margin), True)
+    length = _fast_length(2 * (count + margin))
     # From the kernel, since |f| sampled on the FFT's grid would lower all values.
     lags = torch.arange(length, device=data.device)
     lags = lags.minimum(length - lags).to(data.dtype)
@@ -102,7 +106,10 @@ class _PixelDriven:
         turns = torch.tensor(scanner.degrees, dtype=torch.float64, device="cpu").deg2rad()
         cos, sin = (each.to(like)[:, None, None] for each in (turns.cos(), turns.sin()))
         planes = (_CHUNK_ON_CPU if like.is_cpu else _CHUNK) // (len(like) * len(x) * len(y) or 1)
-        count = max(planes // len(z), torch.get_num_threads())
+        # On a CPU, ``grid_sample`` gives each thread whole views.
+        count = max(
+            planes // len(z), 1 if torch.compiler.is_compiling() else torch.get_num_threads()
+        )
         depth = max(planes // count, 1)
         # ``grid_sample`` counts from −1 to 1.
         per_pixel = like.new_tensor([1 / (scanner.spacing * columns), 0]) * 2

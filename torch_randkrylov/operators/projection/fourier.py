@@ -59,7 +59,7 @@ class Slices:
     ) -> None:
         """``sizes`` are the image's side, the number of detectors and the period."""
         size, self.detectors, self.period = sizes
-        self.dtype, self.sums = dtype, FourierSums((size, size), _TOLERANCES[dtype])
+        self.sums = FourierSums((size, size), _TOLERANCES[dtype])
         turns = widened(degrees, degrees.device).deg2rad()[:, None]
         # Without the highest mode of an even period, which a real row cannot shift.
         modes = torch.arange((self.period + 1) // 2, device=degrees.device).to(turns.dtype)
@@ -77,7 +77,7 @@ class Slices:
         self.returning = self.factors.conj() * self.counts
 
     def forward(self, images: Tensor) -> Tensor:
-        lines = self.sums(images.to(self.dtype.to_complex()), self.k, False)
+        lines = self.sums(images.to(self.factors.dtype), self.k, False)
         modes = lines.unflatten(-1, self.factors.shape) * self.factors
         return torch.fft.irfft(modes, self.period)[..., : self.detectors].contiguous()
 

@@ -106,7 +106,7 @@ def _measured(bench: Bench) -> Iterator[tuple[str, str, str, Any]]:
     for flags in ("", "--pad auto"):
         x = tomo(bench, DENDRITE, *DENDRITE_FLAGS, "--bin", 2, *flags.split())[0]
         yield "dendrite", flags, "rim", rim_height(x)
-    for flags in ("", "--nonnegative", "--penalty tv"):
+    for flags in ("", "--penalty identity"):
         x, summary = tomo(bench, HTC[0], "--bin", 4, *flags.split())
         yield "Helsinki", flags, "held-out error", error_on_other_angles(x, summary["pixel_size"])
 

@@ -105,6 +105,7 @@ def solve(
         precondition: ``"auto"`` for the operator's own, False for none, or about (AᴴA + λ²I)⁻¹ as
             an operator, ``f(images)`` or ``f(images, lam)``. None is ``"auto"`` unless the call
             fixes its steps: by ``max_iter``, ``tol=0``, ``lam=0``, ``x0`` or a Krylov option.
+            For rays, ``"ramp"`` also serves total variation at a given λ.
         noise: ``"poisson"`` or a ``Poisson`` for counted photons. Their deviance is then the data
             term, x ≥ 0, and the penalty of an image is ``"gradient"`` unless another is given.
 

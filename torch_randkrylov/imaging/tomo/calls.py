@@ -132,8 +132,12 @@ def reconstruct(scan: Data | Sequence[File] | Scan, **options: Unpack[ScanOption
     and solved a few slices at a time, all with one λ. With ``output="volume.tif"`` or ``.npy`` it
     is written so too and need not fit into memory; ``image`` then maps that file.
 
+    With no option for the solver, R is total variation, and λ and the bound x ≥ 0 are chosen by
+    how well they predict held-out views. With any, R is ‖x‖² unless ``penalty`` names another.
+
     Args:
         scan: a ``Scan``, or what ``read_scan`` takes.
+        method: ``"fbp"`` gives filtered back-projection, with the window that ``filter`` names.
         **options: those of ``read_scan`` and ``correct``, and those of ``deblur`` that do not
             concern the PSF, the boundary or photons.
 
@@ -144,7 +148,7 @@ def reconstruct(scan: Data | Sequence[File] | Scan, **options: Unpack[ScanOption
     >>> truth = torch.zeros(32, 32)
     >>> truth[10:20, 12:24] = 1
     >>> sinogram = Projector.parallel_beam(32, range(0, 180, 3), 32)(truth)
-    >>> result = reconstruct(sinogram, angles="0:180", lam=0.5)
+    >>> result = reconstruct(sinogram, angles="0:180")
     >>> bool((result.image - truth).norm() < 0.1 * truth.norm())
     True
     """

@@ -53,17 +53,28 @@ def real_kernel(sums: FourierSums, k: Tensor, weights: Tensor, dtype: torch.dtyp
 
 
 def convolution(kernel: Tensor, shape: Shape) -> Map:
-    """A real kernel is for real images."""
     dims, fft = tuple(range(-len(shape), 0)), torch.fft
-    there, back = (fft.fftn, fft.ifftn) if kernel.is_complex() else (fft.rfftn, fft.irfftn)
     # The real part belongs to the kernel's Hermitian part, and the rest is error.
-    spectrum = there(kernel, dim=dims).real.to(kernel.dtype.to_complex())
+    spectrum = fft.fftn(kernel, dim=dims).real.to(kernel.dtype)
     doubled, inside = [2 * n for n in shape], (..., *(slice(n) for n in shape))
 
     def apply(images: Tensor) -> Tensor:
-        return back(times(there(images, doubled, dims), spectrum), doubled, dims)[
-            inside
-        ].contiguous()
+        modes = times(fft.fftn(images, doubled, dims), spectrum)
+        return fft.ifftn(modes, doubled, dims)[inside].contiguous()
+
+    return apply
+
+
+def real_convolution(kernel: Tensor, shape: Shape) -> Map:
+    """For real planes. One axis at a time spares the rows that are zero or cut off."""
+    (height, width), fft = shape, torch.fft
+    spectrum = fft.rfft2(kernel).real.mT.contiguous()
+    spectrum = torch.complex(spectrum, torch.zeros_like(spectrum))
+
+    def apply(images: Tensor) -> Tensor:
+        modes = times(fft.fft(fft.rfft(images, 2 * width).mT, 2 * height), spectrum)
+        modes = fft.ifft(modes)[..., :height].mT
+        return fft.irfft(modes, 2 * width)[..., :width].contiguous()
 
     return apply
 

@@ -90,7 +90,7 @@ class Slices:
         """AᴴA where the detectors fill the period. ``squares`` weigh whole views."""
         weights = power(self.factors) * self.counts * (1 if squares is None else squares)
         kernel = toeplitz.real_kernel(self.sums, self.k, weights.flatten(-2), self.factors.dtype)
-        return toeplitz.convolution(kernel, self.sums.shape)
+        return toeplitz.real_convolution(kernel, self.sums.shape)
 
 
 def slices_for(degrees: Tensor, offset: Tensor, *others: Any) -> Slices:

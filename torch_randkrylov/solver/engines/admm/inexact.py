@@ -99,18 +99,12 @@ class InexactADMMEngine(SteppingEngine):
 
     def step(self) -> None:
         variation, bound = self.variation, self.bound
-        right = self.L.adjoint(variation.target().sub_(self.field)).flatten(1)
-        right = torch.addcmul(self._descent, right, variation.rho[:, None])
-        if bound:
-            right.add_(bound.target().sub_(self.x), alpha=_OF_BOUND)
-        shape = self.A.domain.shape
-        modes = times(self.transform.modes(right.view(-1, *shape)), self._filter)
-        direction = self.transform.values(modes)[(..., *map(slice, shape))].flatten(1)
+        direction, slope = self._direction()
         rise = self.L.forward(direction)
         curvature = variation.rho * inner(rise, rise)
         if bound:
             curvature += _OF_BOUND * inner(direction, direction)
-        length = self._descend(direction, inner(right, direction), curvature)
+        length = self._descend(direction, slope, curvature)
         self.field.addcmul_(rise, variation.like(length))
         pairs: list[tuple[ADMMTerm | None, Tensor]] = [(variation, self.field), (bound, self.x)]
         for term, mapped in pairs:
@@ -143,6 +137,17 @@ class InexactADMMEngine(SteppingEngine):
 
     def _feasible(self, x: Tensor) -> Tensor:
         return x if self.lower is None else x.clamp_(min=self.lower)
+
+    def _direction(self) -> tuple[Tensor, Tensor]:
+        """The preconditioned descent of the augmented Lagrangian, and its fall along that."""
+        right = self.L.adjoint(self.variation.target().sub_(self.field)).flatten(1)
+        right = torch.addcmul(self._descent, right, self.variation.rho[:, None])
+        if self.bound:
+            right.add_(self.bound.target().sub_(self.x), alpha=_OF_BOUND)
+        shape = self.A.domain.shape
+        modes = times(self.transform.modes(right.view(-1, *shape)), self._filter)
+        direction = self.transform.values(modes)[(..., *map(slice, shape))].flatten(1)
+        return direction, inner(right, direction)
 
     def _descend(self, direction: Tensor, slope: Tensor, curvature: Tensor) -> Tensor:
         """Move x to the minimum along ``direction``, and return how far that is."""

@@ -34,7 +34,7 @@ def circulant_of_rays(A: Products, b: Tensor) -> tuple[Fourier, Tensor, Tensor]:
     shape = A.domain.shape
     transform = Fourier(tuple(map(fast_length, shape)), b)
     point = b.new_zeros(1 if A.shared else len(b), *shape)
-    point[(..., *(n // 2 for n in shape))] = 1
+    point.flatten(1)[:, int(np.ravel_multi_index([n // 2 for n in shape], shape))] = 1
     spread = A.normal(point).view(point.shape)
     for dim, n in zip(transform.dims, shape, strict=True):
         spread = spread * transform.along(np.cos(np.pi * (np.arange(n) - n // 2) / n) ** 2, dim)

@@ -132,7 +132,7 @@ class InexactADMMEngine(SteppingEngine):
 
     def _well_seen(self) -> Tensor:
         rays = self.A.adjoint(torch.ones_like(self.b)).view(-1, *self.A.domain.shape)
-        middle = rays[(..., *(slice(n * 3 // 8, n - n * 3 // 8) for n in rays.shape[1:]))]
+        middle = rays[(slice(None), *(slice(n * 3 // 8, n - n * 3 // 8) for n in rays.shape[1:]))]
         return rays.flatten(1) >= _WELL_SEEN * middle.flatten(1).mean(1, keepdim=True)
 
     def _feasible(self, x: Tensor) -> Tensor:
@@ -146,7 +146,7 @@ class InexactADMMEngine(SteppingEngine):
             right.add_(self.bound.target().sub_(self.x), alpha=_OF_BOUND)
         shape = self.A.domain.shape
         modes = times(self.transform.modes(right.view(-1, *shape)), self._filter)
-        direction = self.transform.values(modes)[(..., *map(slice, shape))].flatten(1)
+        direction = self.transform.values(modes)[(slice(None), *map(slice, shape))].flatten(1)
         return direction, inner(right, direction)
 
     def _descend(self, direction: Tensor, slope: Tensor, curvature: Tensor) -> Tensor:

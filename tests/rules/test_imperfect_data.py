@@ -8,7 +8,6 @@ import scipy.ndimage
 import torch
 
 import torch_randkrylov as rk
-from scripts.benchmarks.measured_data import Coils
 from tests.support import distance, ill_posed, photograph, randn
 from torch_randkrylov.imaging.problems import layered_earth
 
@@ -152,6 +151,20 @@ def test_zero_filled_and_noise_filled_samples_in_one_batch():
     for i in (0, 1):
         assert distance(together.x[i], rk.solve(A * mask, b[i]).x) < 1e-6
         assert together.noise_level[i] == pytest.approx(0.3, rel=0.15)
+
+
+class Coils(rk.LinearOperator):
+    """A user's own operator, whose data is zero where it was not sampled."""
+
+    def __init__(self, maps, mask):
+        super().__init__(maps.shape[1:], maps.shape)
+        self.maps, self.mask = maps, mask
+
+    def forward(self, x):
+        return self.mask * torch.fft.fft2(self.maps * x[..., None, :, :], norm="ortho")
+
+    def adjoint(self, y):
+        return (self.maps.conj() * torch.fft.ifft2(self.mask * y, norm="ortho")).sum(-3)
 
 
 def test_an_error_at_the_strong_samples_of_k_space_is_not_taken_for_noise():

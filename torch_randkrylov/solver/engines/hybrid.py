@@ -1,7 +1,8 @@
 """The hybrid engine: a Krylov process on the device, and λ and z from its small factors."""
 
 import functools
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -192,7 +193,8 @@ class HybridEngine(Engine):
         if self.settings.start is not None:
             # No step was needed, but the answer is the start and not the prior.
             self.stops.reasons[self.stops.reasons == StopReason.ZERO_DATA] = StopReason.EXACT
-        return self.log
+        # A gradient's tape measures the bases anew, which must not change the history.
+        return replace(self.log, iterates=copy.copy(self.iterates))
 
     def accuracy_warning(self) -> str | None:
         if (self.stops.reasons == StopReason.STALLED).any():

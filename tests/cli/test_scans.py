@@ -124,7 +124,7 @@ def test_a_raw_scan_needs_no_further_flag(cli, write):
 def test_slices_share_one_lam_however_they_are_batched(cli, monkeypatch):
     scales = np.linspace(0, 1, 21)[:, None]
     np.save("in.npy", noisy(scales * sinogram(24, DEGREES)[:, None], 0.03))
-    monkeypatch.setattr(parts, "_QUIET", 0)
+    monkeypatch.setattr(parts, "QUIET", 0)
     done = cli("tomo in.npy --offset 0 --penalty identity -o all.npy --json --plot --logdir log")
     assert "16 of 21 slices" in done.err and " left" in done.err
     cli("tomo in.npy --offset 0 --penalty identity -o few.mat --max-memory 5e-4")

@@ -120,6 +120,8 @@ def _add_common(
             metavar=("LOW", "HIGH"),
         )
         add("--weights", "one weight per data value; 0 masks it", metavar="FILE")
+        what = "leave out readings that the model cannot explain (default: for deblur and scans)"
+        add("--reject-outliers", what, action=_SWITCH)
         add("--data-var", f"the data's {_VARIABLE}", metavar="NAME")
         add("--decimal", "the decimal mark of text files, where it is ambiguous")
     add("--json", "print each result's summary as a line of JSON", action="store_true")
@@ -140,7 +142,7 @@ def _add_noise(command: argparse.ArgumentParser) -> None:
 
 def _add_tomo(tomo: argparse.ArgumentParser) -> None:
     what = (
-        "Data Exchange or NXtomo, a folder or stack of projections, a sinogram, or rows of "
+        "Data Exchange, NeXus or MRC, a folder or stack of projections, a sinogram, or rows of "
         "x0 y0 x1 y1 time"
     )
     tomo.add_argument("inputs", type=Path, nargs="+", metavar="IN", help=what)
@@ -148,7 +150,9 @@ def _add_tomo(tomo: argparse.ArgumentParser) -> None:
     add("--stack", "the inputs are the projections of one scan", action="store_true")
     add(
         "--layout",
-        "which axis has the angles (default: recognised); skimage also takes radon's centre",
+        f"the order of the axes, such as detectors,rows,angles, or {', '.join(values.LAYOUTS)}, "
+        "where skimage also takes radon's centre (default: recognised)",
+        metavar="AXES",
     )
     add(
         "--transmission",
@@ -177,6 +181,10 @@ def _add_tomo(tomo: argparse.ArgumentParser) -> None:
     auto = "or auto (default: auto, but 0 for a single sinogram)"
     what = "how far past the middle of the row the rotation axis is seen"
     add("--offset", f"{what}, {auto}", metavar="DETECTORS")
+    what = (
+        "correct the axis' tilt, jitter and the direction of rotation (default: with --offset auto)"
+    )
+    add("--align", what, action=_SWITCH)
     add("--size", "the image's side in pixels", metavar="N")
     what = "solve for a margin too, if the object is wider than the detector"
     add("--pad", f"{what}, {auto}", metavar="PIXELS")
@@ -202,14 +210,16 @@ def build_parser() -> argparse.ArgumentParser:
         return commands.add_parser(name, help=summary, description=summary, argument_default=unset)
 
     add = _adder(deblur := command("deblur", "sharpen photographs and microscope stacks"))
-    add("inputs", "PNG, JPEG, TIFF, FITS, .mat or .npy", type=Path, nargs="+", metavar="IN")
+    add("inputs", "PNG, JPEG, TIFF, FITS, MRC, .mat or .npy", type=Path, nargs="+", metavar="IN")
     what = "auto, FILE, gaussian:SIGMA[,SIGMA_Z], defocus:RADIUS or motion:LENGTH,ANGLE"
     add("--psf", what, required=True)
     add("--psf-var", f"the PSF's {_VARIABLE}", metavar="NAME")
-    what = "leave a PSF file's background, centre, order and frame as they are"
+    what = "leave a PSF file's background, centre, order, frame and voxel size as they are"
     add("--psf-as-is", what, action="store_true")
     add("--flip-psf", "turn the PSF by 180°, if it is for correlation", action="store_true")
     add("--boundary", "what lies outside the frame (default: unknown, which is solved for too)")
+    what = "undo the sRGB curve for the solve (default: if the file says that it has it)"
+    add("--linear-light", what, action=_SWITCH)
     _add_noise(deblur)
     _add_common(deblur)
 

@@ -23,7 +23,11 @@ class InputOptions(TypedDict, total=False):
     precision: Literal["single", "double"] | None
 
 
-class TaskOptions(TypedDict, total=False):
+class OutlierOptions(TypedDict, total=False):
+    reject_outliers: bool | None
+
+
+class TaskOptions(OutlierOptions, total=False):
     lam: float | str | Rule
     penalty: str | PenaltyChoice | None
     nonnegative: bool
@@ -49,6 +53,7 @@ class DeblurOptions(InputOptions, TaskOptions, total=False):
     psf_var: str | None
     psf_as_is: bool
     flip_psf: bool
+    linear_light: bool | None
     noise: Literal["gaussian", "poisson"]
     gain: float | None
     offset: float | None
@@ -69,8 +74,9 @@ class ReadOptions(InputOptions, total=False):
     dark_var: str | None
 
 
-class CorrectOptions(ReadOptions, total=False):
+class CorrectOptions(ReadOptions, OutlierOptions, total=False):
     remove_rings: bool | None
+    align: bool | None
     slices: int | slice | str | None
     bin: int
     offset: float | Literal["auto"] | None

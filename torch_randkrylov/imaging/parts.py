@@ -10,12 +10,9 @@ from tqdm import tqdm
 
 from ..solver.result import Result
 from .problem import InverseProblem
-from .run import Run, stop_reasons
+from .run import QUIET, Run, stop_reasons
 
 T = TypeVar("T")
-
-# Seconds between lines of progress, where there is no bar.
-_QUIET = 30
 
 
 class _Figures(NamedTuple):
@@ -25,6 +22,7 @@ class _Figures(NamedTuple):
     sketched: int
     reasons: list[str]
     residual: float
+    outliers: int | None
 
 
 def _solved(run: Run, problem: InverseProblem, may_report: bool) -> tuple[Result, np.ndarray]:
@@ -75,9 +73,13 @@ def solve_in_parts(
         result, values = _solved(run, problem, number == reported)
         assert result.sketched_steps is not None
         counts = int(result.iterations.max()), int(result.sketched_steps.max())
-        residual = float(result.residual.norm()) * problem.own_share**0.5
+        residual = (
+            float(result.residual.norm())
+            * (problem.b[problem.own].numel() / problem.b.numel()) ** 0.5
+        )
         reasons = stop_reasons(result).ravel().tolist()
-        return parts[number], values, _Figures(*counts, reasons, residual)
+        outliers = None if result.outliers is None else int(result.outliers[problem.own].sum())
+        return parts[number], values, _Figures(*counts, reasons, residual, outliers)
 
     began = last_said = time.monotonic()
     with run.bar(total, unit) as bar:
@@ -93,7 +95,7 @@ def solve_in_parts(
                     done += size(part)
             # The pictures make room for the next part.
             own, everyones, values = None, [], np.empty(0)
-            is_due = 0 < done < total and time.monotonic() - last_said >= _QUIET
+            is_due = 0 < done < total and time.monotonic() - last_said >= QUIET
             if is_due and run.say and not run.shows_bars:
                 last_said = time.monotonic()
                 left = tqdm.format_interval((last_said - began) * (total / done - 1))
@@ -104,5 +106,8 @@ def solve_in_parts(
         "iterations": max(each.steps for each in figures),
         "sketched_steps": max(each.sketched for each in figures),
         "stop_reason": "/".join(dict.fromkeys(r for each in figures for r in each.reasons)),
+        "outliers": None
+        if figures[0].outliers is None
+        else sum(each.outliers or 0 for each in figures),
         "residual": math.hypot(*(each.residual for each in figures)),
     }

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -10,6 +10,15 @@ from torch import Tensor
 from ..operators.base import LinearOperator
 from ..solver.result import Result
 from .files.picture import Picture
+
+
+class Rejection(NamedTuple):
+    """For a task whose model is only roughly right, and which has more to do about outliers."""
+
+    # The problem with no weight on them.
+    without: Callable[["InverseProblem", Tensor], "InverseProblem"]
+    # From the data and where a first fit is far off it: readings that need no further test.
+    known_bad: Callable[[Tensor, Tensor], Tensor]
 
 
 @dataclass(frozen=True)
@@ -30,18 +39,26 @@ class InverseProblem:
     operator_error: float = 0.0
     # Under torchrun: does each rank have some rows, or the whole problem?
     is_sharded: bool = True
-    # Of a tile: the share of its data that no other tile counts.
-    own_share: float = 1.0
+    # Of a tile: the part of its data that no other tile counts.
+    own: Any = ...
     # If an earlier solve has estimated it.
     noise_level: Tensor | None = None
     # What the task's result is to say beside the solve's own figures.
     facts: dict[str, Any] = field(default_factory=dict)
     # Makes the λ to use out of the rule's solve.
-    tune: Callable[[Result], float] | None = None
+    tune: Callable[["InverseProblem", Result], float] | None = None
     # Gives the image in place of a solve.
     invert: Callable[[], Tensor] | None = None
     # A test of the result beside the common ones.
     diagnose: Callable[[Result], str | None] | None = None
+    rejection: Rejection | None = None
+
+    def without(self, outliers: Tensor | None) -> "InverseProblem":
+        if outliers is None or not outliers.any():
+            return self
+        if self.rejection:
+            return self.rejection.without(self, outliers)
+        return self.with_options(weights=self.weighted((~outliers).to(self.b.real.dtype)))
 
     @property
     def own_penalty(self) -> str | None:

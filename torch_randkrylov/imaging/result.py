@@ -42,12 +42,14 @@ class TaskResult:
             gives ``(H, W)`` or ``(slices, H, W)``.
         lam, noise_level, residual: λ, the estimated standard deviation of the noise, and ‖Ax − b‖.
         psf, psf_name: the PSF that was used, and the form in which ``deblur`` would take it.
+        linear_light: whether the sRGB curve was undone for the solve.
         offset: if it was searched for, how many detectors past the middle the axis is seen.
         pixel_size, unit: the side of a pixel, if the scan or the call gave physical lengths.
         iterations, sketched_steps, stop_reason: of the solve, or the most over its parts.
         penalty, nonnegative: those of the objective, also where the task has chosen them.
         projector: for a scan, ``"exact"`` or ``"fourier"``.
         slices, tiles, slabs: how many there were.
+        outliers: how many readings were rejected, if they were looked for.
         relative_error: against the truth, which only the demo knows.
         notes: what was changed in the input or looks doubtful. Each was also given as a warning.
 
@@ -62,6 +64,7 @@ class TaskResult:
     plot: str | None = None
     psf: Tensor | None = None
     psf_name: str | None = None
+    linear_light: bool | None = None
     method: str
     penalty: str | None
     nonnegative: bool = False
@@ -80,6 +83,7 @@ class TaskResult:
     preconditioner: str | None = None
     tiles: int | None = None
     slabs: int | None = None
+    outliers: int | None = None
     seconds: float = 0.0
     device: str | None = None
     notes: list[str] = field(default_factory=list)

@@ -1,9 +1,13 @@
 """The solves of one input, with their progress bars, their log and what they report."""
 
+import contextlib
 import dataclasses
+import functools
 import re
 import sys
-from collections.abc import Callable
+import threading
+import time
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +18,7 @@ from tqdm import tqdm
 
 from ..core.warnings import Note, warn
 from ..solver.engines.observer import Progress
+from ..solver.outliers import without_outliers
 from ..solver.result import Result
 from ..solver.solve import solve
 from ..tensorboard import TensorBoardLogger
@@ -28,6 +33,8 @@ from .settings import Settings
 
 # At a λ that a rule chose earlier, a solve is to stop about where the rule's own would have.
 _SETTLED_PLAIN, _SETTLED = 5e-3, 1e-3
+# Seconds between lines of progress, where there is no bar.
+QUIET = 30
 
 
 def stop_reasons(result: Result) -> np.ndarray:
@@ -73,17 +80,68 @@ class Run:
 
         def watch(progress: Progress) -> None:
             bar.update()
+            steps[0] += 1
             if logger:
                 logger(progress)
 
-        options = self.settings.solver_options(problem.operator_error) | problem.options
-        options["callback"] = watch if logger or self.shows_bars else None
-        with self.bar(self.settings.step_limit, "step") as bar, logger or bar:
-            run: Any = self.ranks.solve if problem.is_sharded else solve
-            result = run(problem.operator, problem.b, **options)
+        def fit(outliers: Tensor | None) -> Result:
+            own = problem.without(outliers)
+            options = self.settings.solver_options(own.operator_error) | own.options
+            # Steps with photons are slow, and wait for the host anyway.
+            options["callback"] = (
+                watch if logger or self.shows_bars or self.settings.photons else None
+            )
+            run: Any = self.ranks.solve if own.is_sharded else solve
+            bar.reset()
+            return run(own.operator, own.b, **options)
+
+        steps = [0]
+        with (
+            self.bar(self.settings.step_limit, "step") as bar,
+            logger or bar,
+            self._signs_of_life(steps),
+        ):
+            if problem.rejection:
+                given = (
+                    problem.operator,
+                    problem.b,
+                    problem.options.get("weights"),
+                    self.settings.photons,
+                )
+                known_bad = functools.partial(problem.rejection.known_bad, problem.b)
+                result = without_outliers(fit, *given, is_rough=True, known_bad=known_bad)
+            else:
+                result = fit(None)
             if logger:
                 logger.finish(result)
         return result
+
+    @contextlib.contextmanager
+    def _signs_of_life(self, steps: list[int]) -> Iterator[None]:
+        """Where there is no bar, a long solve gives a line now and then."""
+        began, ended, say = time.monotonic(), threading.Event(), self.say
+
+        def tell() -> None:
+            while say and not ended.wait(QUIET):
+                passed = tqdm.format_interval(time.monotonic() - began)
+                say(f"{self.name}: solving for {passed}" + f", step {steps[0]}" * bool(steps[0]))
+
+        if say and self.ranks.is_first and not self.shows_bars:
+            threading.Thread(target=tell, daemon=True).start()
+        try:
+            yield
+        finally:
+            ended.set()
+
+    def count_outliers(self, count: int) -> None:
+        self.result.outliers = count
+        if count:
+            warn(
+                Note(
+                    f"{self.result.input}: {count} outlier(s) that the model cannot explain get no "
+                    "weight; `reject_outliers=False` keeps them"
+                )
+            )
 
     def solve_whole(self, problem: InverseProblem) -> tuple[InverseProblem, Result]:
         """At the λ that the problem makes of the rule's, if it has a say."""
@@ -91,7 +149,9 @@ class Run:
             return problem, self._frame_by_frame(problem)
         if problem.tune is not None:
             first = self.solve(problem, logs=False)
-            problem = self.at_chosen_lam(problem, problem.tune(first))
+            problem = self.at_chosen_lam(
+                problem, problem.tune(problem.without(first.outliers), first)
+            )
             problem = dataclasses.replace(problem, noise_level=first.noise_level)
         return problem, self.solve(problem)
 
@@ -132,10 +192,13 @@ class Run:
         with self.ranks.together():
             if self.ranks.is_first:
                 self.report(problem, solved, picture := problem.picture(solved.x.cpu().numpy()))
+        if solved.outliers is not None:
+            self.count_outliers(int(solved.outliers.sum()))
         return picture
 
     def report(self, problem: InverseProblem, solved: Result, picture: Picture) -> None:
         """Let this solve stand for the input: its figures, its picture and any doubts."""
+        problem = problem.without(solved.outliers)
         result, noise, self.has_reported = self.result, noise_level(problem, solved), True
         for name in ("lam", "iterations", "sketched_steps", "residual"):
             setattr(result, name, getattr(solved, name).tolist())

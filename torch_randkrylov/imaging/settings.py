@@ -43,6 +43,7 @@ class Settings:
     seed: int = 0
     max_memory: float = 3.0
     weights: Source | None = None
+    reject_outliers: bool | None = None
     data_var: str | None = None
     decimal: str | None = None
     device: str | torch.device = "auto"
@@ -86,6 +87,7 @@ class Settings:
             options["lam"] = Auto(operator_error=error)
         # A file is read by its task, and comes with the problem.
         options["precondition"] = self.precondition if isinstance(self.precondition, str) else None
+        options["reject_outliers"] = bool(self.reject_outliers)
         return options | {"max_memory": self.max_memory * 1e9}
 
     @property

@@ -18,6 +18,19 @@ from .files.units import UNITS, Length, unit_named
 
 Parse = Callable[[Any], Any]
 
+LAYOUTS = {
+    "angle-rows": "angles,rows,detectors",
+    "angle-columns": "rows,detectors,angles",
+    "skimage": "rows,detectors,angles",
+    "projections": "angles,rows,detectors",
+    "sinograms": "rows,angles,detectors",
+}
+_AXES = {
+    "angles": ("angle", "projection", "theta"),
+    "rows": ("row", "slice", "y"),
+    "detectors": ("detector", "column", "x"),
+}
+
 
 def number(kind: type, least: float, what: str, below: float = math.inf) -> Parse:
     def parse(given: Any) -> Any:
@@ -98,13 +111,26 @@ def _rows(given: Any) -> slice:
     return slice(*(int(part) if part else None for part in given.split(":")))
 
 
+def _layout(given: Any) -> str:
+    """One of the names, or the axes in the order of the file."""
+    if given in LAYOUTS:
+        return given
+    words = [word.removesuffix("s") for word in re.split(r"[\s,:×-]+", str(given).strip().lower())]
+    axes = [next((a for a, names in _AXES.items() if word in names), "") for word in words]
+    if sorted(axes) not in (sorted(_AXES), ["angles", "detectors"]):
+        raise ValueError(
+            f"{given!r} is not {', '.join(LAYOUTS)} or an order of axes such as "
+            "detectors,rows,angles"
+        )
+    return ",".join(axes)
+
+
 CHOICES = {
     "precision": ("single", "double"),
     "decimal": ("point", "comma"),
     "noise": ("gaussian", "poisson"),
     "boundary": ("unknown", "symmetric", "reflect", "replicate", "circular", "zero"),
     "order": ("row", "column"),
-    "layout": ("angle-rows", "angle-columns", "skimage", "projections", "sinograms"),
     "filter": ("ramp", "shepp-logan", "cosine", "hamming", "hann"),
     "geometry": ("parallel", "fan", "cone", "rays"),
 }
@@ -128,6 +154,7 @@ PARSERS: dict[str, Parse] = {
     "offset": _or_auto(finite),
     "pad": _or_auto(whole),
     "slices": _rows,
+    "layout": _layout,
 }
 # These take several numbers: so many, or with None any number of them.
 LENGTHS = {"range": 2, "extent": 4, "shape": None}

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..core.random import generator_for
-from ..core.tensors import Array, safe_divisor, widened
+from ..core.tensors import Array, as_tensor, safe_divisor, widened
 from ..core.warnings import AccuracyWarning, warn
 from ..operators.base import Scaled
 from .problem import Problem
@@ -45,6 +45,13 @@ class Poisson:
     def __post_init__(self) -> None:
         if not (isinstance(self.gain, numbers.Real) and 0 < self.gain < math.inf):
             raise ValueError(f"gain must be a positive number, not {self.gain!r}")
+
+    def moments(self, Ax: Tensor) -> tuple[Tensor, Tensor]:
+        """The data's mean, and its standard deviation, which is at least that of one photon."""
+        offset, background = (
+            as_tensor(each, "noise").to(Ax) for each in (self.offset, self.background)
+        )
+        return Ax + background + offset, (self.gain * (Ax + background).clamp(min=self.gain)).sqrt()
 
 
 @dataclass(frozen=True)

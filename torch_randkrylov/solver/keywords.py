@@ -43,6 +43,7 @@ class SharedOptions(KrylovOptions, total=False):
     check: bool
     precondition: PreconditionerLike
     noise: NoiseModelLike
+    reject_outliers: bool
 
 
 class LayerOptions(SharedOptions, total=False):

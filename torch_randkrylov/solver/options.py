@@ -56,6 +56,7 @@ class Options:
     check: bool = True
     precondition: Any = None
     noise: Any = "gaussian"
+    reject_outliers: bool = False
 
     def __post_init__(self) -> None:
         is_randomized(self.method)
@@ -66,7 +67,7 @@ class Options:
         if not isinstance(self.noise, Poisson):
             require_choice(self.noise, "noise", ("gaussian", "poisson"))
         self.sketches()
-        for name in ("exact", "damped", "keep_basis", "check"):
+        for name in ("exact", "damped", "keep_basis", "check", "reject_outliers"):
             require_flag(getattr(self, name), name)
         require_flag(self.nonnegative, "nonnegative", or_none=True)
         for name in ("tol", "max_memory"):

@@ -68,8 +68,9 @@ def refuse_request(request: Request) -> None:
             raise ValueError('a penalty or nonnegative=True needs the adjoint; use method="lsqr"')
     if domain.is_sharded and (damps_by_stacking(options) or not objective.is_plain):
         raise ValueError("a sharded solve takes no penalty, nonnegative or sketched damped LSQR")
-    if domain.is_sharded and options.keep_basis:
-        raise ValueError("keep_basis does not apply to a sharded solve")
+    for name in ("keep_basis", "reject_outliers"):
+        if domain.is_sharded and options.is_set(name):
+            raise ValueError(f"{name} does not apply to a sharded solve")
     objective.penalty.operator.require_device_of(objective.problem.b, "b")
 
 

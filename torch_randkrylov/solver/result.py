@@ -107,7 +107,8 @@ class Result:
     ``StopReason``, or for a batch a (nested) list of them. ``noise_level`` is the automatic rule's
     estimate of the standard deviation of one (weighted) data value, and None with other rules.
     ``sketched_steps`` counts the steps that were orthogonalized through a sketch. ``last_change``
-    is what ``tol`` was last compared with, or NaN. ``plan`` says what ran.
+    is what ``tol`` was last compared with, or NaN. ``plan`` says what ran. With
+    ``reject_outliers``, ``outliers`` is True at the readings that got no weight.
 
     >>> import torch, torch_randkrylov as rk
     >>> result = rk.solve(torch.eye(3), torch.ones(5, 3), lam=1.0)
@@ -126,6 +127,7 @@ class Result:
     sketched_steps: Tensor | None = None
     last_change: Tensor | None = field(default=None, repr=False)
     plan: Report | None = None
+    outliers: Tensor | None = field(default=None, repr=False)
 
     @property
     def factorization(self) -> Factorization:

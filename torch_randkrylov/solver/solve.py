@@ -14,7 +14,7 @@ from ..objective.objective import Objective
 from ..objective.poisson import counted
 from ..objective.problem import Problem, prepare_problem, without_masks
 from ..objective.rules.discrepancy import Discrepancy
-from ..operators.adapters import with_joined_data
+from ..operators.adapters import operator_for_data, with_joined_data
 from ..operators.base import OperatorLike, PreconditionerLike
 from .engines.observer import Callback, Observer
 from .factorization import Factorization
@@ -28,6 +28,7 @@ from .keywords import (
     SketchSize,
 )
 from .options import Options, as_penalty, as_rule
+from .outliers import weights_without, without_outliers
 from .plan import Request
 from .planner import plan_solve
 from .result import History, Result
@@ -64,6 +65,7 @@ def solve(
     check: bool = True,
     precondition: PreconditionerLike = None,
     noise: NoiseModelLike = "gaussian",
+    reject_outliers: bool = False,
 ) -> Result:
     """Minimize Tikhonov's ‖Ax − b‖² + λ²‖x − prior‖² in a Krylov space.
 
@@ -108,6 +110,8 @@ def solve(
             For rays, ``"ramp"`` also serves total variation at a given λ.
         noise: ``"poisson"`` or a ``Poisson`` for counted photons. Their deviance is then the data
             term, x ≥ 0, and the penalty of an image is ``"gradient"`` unless another is given.
+        reject_outliers: give no weight to readings that the fit misses by far more than their
+            neighbours, and solve again. ``callback`` sees the steps of every solve.
 
     Returns:
         A ``Result``, whose ``x`` is ``(*batch, *A.in_shape)``.
@@ -122,24 +126,32 @@ def solve(
     options, rule = Options.among(locals()), as_rule(lam)
     A, b = with_joined_data(A, b)
     b, weights = without_masks(b, weights)
-    with full_precision(b.device):
-        has_adjoint = method_named(method).needs_adjoint
-        problem = prepare_problem(A, b, prior, weights, has_adjoint=has_adjoint, check=check)
-        counts = None
-        if (photons := options.photons) is not None:
-            (problem, counts), nonnegative = counted(photons, problem, b, weights), True
+    has_adjoint, photons = method_named(method).needs_adjoint, options.photons
+    x_true = rule.known_truth() if x_true is None else x_true
+
+    def fit(outliers: Tensor | None) -> Result:
+        own, regularizer, counts = weights_without(outliers, weights, b), penalty, None
+        problem = prepare_problem(A, b, prior, own, has_adjoint=has_adjoint, check=check)
+        if photons is not None:
+            problem, counts = counted(photons, problem, b, own)
             if penalty is None and len(problem.layout.in_shape) > 1:
-                penalty = "gradient"
-        objective = Objective(problem, as_penalty(penalty, problem), bool(nonnegative))
+                regularizer = "gradient"
+        is_bounded = bool(nonnegative or photons)
+        objective = Objective(problem, as_penalty(regularizer, problem), is_bounded)
         start = None if x0 is None else problem.image_rows(x0, "x0")
         plan = plan_solve(Request(objective, rule, options, start, counts=counts))
-        x_true = rule.known_truth() if x_true is None else x_true
         observer = Observer(plan.problem, x_true, callback, options.step_limit)
         for operator in (problem.operator, objective.penalty.operator) if check else ():
             problem.check_once(operator, has_adjoint)
         for warning in plan.ignored:
             warn(warning)
-        result = _result(problem, carry_out(plan, observer))
+        return _result(problem, carry_out(plan, observer))
+
+    with full_precision(b.device):
+        if reject_outliers:
+            result = without_outliers(fit, A := operator_for_data(A, b), b, weights, photons)
+        else:
+            result = fit(None)
     if hasattr(callback, "finish"):
         callback.finish(result)  # type: ignore[union-attr]
     return result

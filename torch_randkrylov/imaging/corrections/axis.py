@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import scipy.fft
+import scipy.interpolate
 import scipy.ndimage
 import scipy.signal
 
@@ -21,6 +22,7 @@ _FEWEST_VIEWS, _FEWEST_DETECTORS = 8, 12
 _HALF_TURN = 200
 # A sine is told from a constant over about 100° or more.
 _WORST_CONDITION = 25
+_FAR_BETTER = 0.5
 
 
 def _at_angles(sinograms: np.ndarray, angles: np.ndarray, wanted: np.ndarray) -> np.ndarray:
@@ -96,19 +98,22 @@ def _across_the_seam(half_turn: np.ndarray, guess: float, reach: float) -> float
     return guess
 
 
-def _by_centres_of_mass(sinograms: np.ndarray, angles: np.ndarray) -> float | None:
-    """In a parallel beam, a whole object's centre of mass swings about the axis as a sine."""
-    total, turn = sinograms.sum(0, dtype=float), np.radians(angles)
-    design = np.stack([np.ones_like(turn), np.cos(turn), np.sin(turn)], 1)
+def centres_of_mass(sinograms: np.ndarray) -> np.ndarray | None:
+    """Of each projection, from the middle of the detector, if it shows the whole object."""
+    total = sinograms.sum(0, dtype=float)
     # What the air reads would pull the centres towards the middle of the detector.
     total -= np.median(edge_levels(total))
-    if (
-        is_truncated(sinograms)
-        or not (total.sum(1) > 0).all()
-        or np.linalg.cond(design) > _WORST_CONDITION
-    ):
+    if is_truncated(sinograms) or not (total.sum(1) > 0).all():
         return None
-    centres = total @ (np.arange(total.shape[1]) - (total.shape[1] - 1) / 2) / total.sum(1)
+    return total @ (np.arange(total.shape[1]) - (total.shape[1] - 1) / 2) / total.sum(1)
+
+
+def _by_centres_of_mass(sinograms: np.ndarray, angles: np.ndarray) -> float | None:
+    """In a parallel beam, a whole object's centre of mass swings about the axis as a sine."""
+    turn = np.radians(angles)
+    design = np.stack([np.ones_like(turn), np.cos(turn), np.sin(turn)], 1)
+    if np.linalg.cond(design) > _WORST_CONDITION or (centres := centres_of_mass(sinograms)) is None:
+        return None
     return float(np.linalg.lstsq(design, centres, rcond=None)[0][0])
 
 
@@ -140,6 +145,17 @@ def _in_a_parallel_beam(sinograms: np.ndarray, angles: np.ndarray) -> float | No
     return (opposite + swing) / 2 if is_half_turn and abs(opposite - swing) < 1 else opposite
 
 
+def _in_order(sinograms: np.ndarray, degrees: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """With angles from 0. The scan begins after the widest gap, wherever its angles wrap round."""
+    angles, order = np.unique(np.round(degrees, 9) % 360, return_index=True)
+    start = (np.diff(angles, append=angles[0] + 360).argmax() + 1) % len(angles)
+    return sinograms[:, np.roll(order, -start)], np.roll((angles - angles[start]) % 360, -start)
+
+
+def _fan_angles(count: int, offset: float, focal_length: float) -> np.ndarray:
+    return np.degrees(np.arctan((np.arange(count) - (count - 1) / 2 - offset) / focal_length))
+
+
 def find_offset(
     sinograms: np.ndarray, degrees: np.ndarray, focal_length: float = math.inf
 ) -> float | None:
@@ -147,13 +163,7 @@ def find_offset(
 
     ``focal_length`` is a fan's distance from source to detector, in detectors.
     """
-    # The scan begins after the widest gap, wherever its angles wrap round.
-    angles, order = np.unique(np.round(degrees, 9) % 360, return_index=True)
-    start = (np.diff(angles, append=angles[0] + 360).argmax() + 1) % len(angles)
-    angles, sinograms = (
-        np.roll((angles - angles[start]) % 360, -start),
-        sinograms[:, np.roll(order, -start)],
-    )
+    sinograms, angles = _in_order(sinograms, degrees)
     count = sinograms.shape[-1]
     if len(angles) < _FEWEST_VIEWS or count < _FEWEST_DETECTORS:
         return None
@@ -161,11 +171,16 @@ def find_offset(
     if not np.diff(sinograms, axis=1).var() < 1.8 * sinograms.var():
         return None
     if focal_length == math.inf:
-        return _in_a_parallel_beam(sinograms, angles)
+        found = _in_a_parallel_beam(sinograms, angles)
+        if found is None and is_truncated(sinograms):
+            # With no air to tell of it, the beam may have changed between opposite views.
+            levels = sinograms.mean(-1, keepdims=True)
+            return _by_opposite_rays(sinograms - levels + levels.mean(), angles)
+        return found
     offset: float | None = 0.0
     # Sorting a fan's rays into parallel ones needs the offset, though only roughly.
     for _ in range(3):
-        fan = np.degrees(np.arctan((np.arange(count) - (count - 1) / 2 - offset) / focal_length))
+        fan = _fan_angles(count, offset or 0, focal_length)
         parallel = angles[(angles + fan[0] >= 0) & (angles + fan[-1] <= angles[-1])]
         if len(parallel) < 3:
             return None
@@ -173,6 +188,32 @@ def find_offset(
         if offset is None:
             return None
     return offset
+
+
+def _disagreement(sinograms: np.ndarray, degrees: np.ndarray, focal_length: float) -> float:
+    """The mean square difference between the two readings of a ray in a fan; inf if unknown."""
+    if (offset := find_offset(sinograms, degrees, focal_length)) is None:
+        return math.inf
+    sinograms, angles = _in_order(scipy.ndimage.gaussian_filter1d(sinograms, 1.0), degrees)
+    places = np.arange(count := sinograms.shape[-1])
+    opposite = angles[:, None] + 180 - 2 * _fan_angles(count, offset, focal_length)
+    mirror = count - 1 + 2 * offset - places
+    is_seen = (opposite <= angles[-1]) & (mirror >= 0) & (mirror <= count - 1)
+    if is_seen.sum() < 2 * count:
+        return math.inf
+    mirrored = scipy.interpolate.make_interp_spline(places, sinograms, 1, axis=2)(mirror)
+    return float(np.mean((_at_angles(mirrored, angles, opposite) - sinograms)[:, is_seen] ** 2))
+
+
+def turns_the_other_way(sinograms: np.ndarray, degrees: np.ndarray, focal_length: float) -> bool:
+    """Do a fan's opposite rays agree far better if the angles change their sign?"""
+    if np.ptp(_in_order(sinograms[:0], degrees)[1]) < 180:
+        return False
+    some = sinograms[len(sinograms) // 2, None]
+    reverse = _disagreement(some, -degrees, focal_length)
+    return reverse < min(
+        _FAR_BETTER * _disagreement(some, degrees, focal_length), 0.05 * some.var()
+    )
 
 
 def looks_like_a_full_turn(sinograms: np.ndarray) -> bool:
@@ -184,4 +225,7 @@ def looks_like_a_full_turn(sinograms: np.ndarray) -> bool:
         mirror_match(sinograms[:, : count // 2], sinograms[:, gap : gap + count // 2])[1]
         for gap in (count // 2, count // 4)
     )
-    return half < 0.5 * quarter
+    # A round object mirrors itself nearly as well, so the match must be as close as a neighbour's.
+    smooth = scipy.ndimage.gaussian_filter1d(sinograms.astype(float), 1.0)
+    neighbours = np.diff(smooth, axis=1).var() / (2 * smooth.var() + 1e-300) + 1e-3
+    return half < 0.5 * quarter and half < max(3 * neighbours, 0.1 * quarter)

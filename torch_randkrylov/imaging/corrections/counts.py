@@ -1,5 +1,7 @@
 """Line integrals from counts, with the readings that mean nothing marked as NaN."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import scipy.ndimage
 
@@ -9,6 +11,16 @@ _DEAD, _NEIGHBOURS = 0.2, 9
 _UNLIT = 0.02
 # An edge that is darker than this share of the brightest is behind the object, and not air.
 _OPEN = 0.9
+# In counts of the readings around: under the first a ray is starved, and from the second on a count
+# of zero is no chance.
+_STARVED, _PLENTY = 1, 12
+# The model's error as a share of a large second difference, and the noise that stands in for none.
+_ALIASED, _FAINTEST = 0.1, 1e-3
+
+
+def deviation(values: np.ndarray, axis: int | None = None) -> np.ndarray:
+    """The standard deviation about zero, from the median so that outliers do not count."""
+    return np.median(np.abs(values), axis) / 0.6745
 
 
 def _typical(values: np.ndarray) -> np.ndarray:
@@ -34,13 +46,61 @@ def _air(signal: np.ndarray) -> np.ndarray:
     return np.where(is_covered, usual, level)
 
 
+def _with_zeros(signal: np.ndarray, is_whole: bool) -> np.ndarray:
+    """At a low dose, no photon counts as half of one. Starved rays become 0."""
+    if not 0 < (is_zero := signal <= 0).sum() < signal.size:
+        return signal
+    photon = max(signal[~is_zero].min(), 1 if is_whole else 1e-4 * signal.max())
+    nearby = scipy.ndimage.uniform_filter(signal.clip(0) / photon, (1, 3, 3))
+    signal = np.where(nearby < _PLENTY, signal.clip(photon / 2), signal)
+    return np.where(nearby < _STARVED, 0, signal)
+
+
+def _photon_weights(values: np.ndarray) -> np.ndarray:
+    """From each reading's neighbours too, so as not to follow its noise."""
+    return np.sqrt(scipy.ndimage.uniform_filter(np.exp(-values.clip(0, 30)), (1, 3, 3)).clip(1e-12))
+
+
+@dataclass(frozen=True)
+class NoiseModel:
+    """Of line integrals from counts."""
+
+    in_open_beam: float
+    # Of a typical ray through the object. Quieter ones get no more weight than its 1, since the
+    # model's own error outweighs their noise.
+    usual: float
+
+    @classmethod
+    def of(cls, values: np.ndarray) -> "NoiseModel":
+        weights = _photon_weights(values)
+        detail = np.diff(np.diff(values, axis=1), axis=2) * weights[:, 1:, 1:] / 2
+        noise = max(float(deviation(detail)), _FAINTEST)
+        is_object = values >= 0.1 * np.quantile(values, 0.9)
+        return cls(noise, noise / float(np.median(weights[is_object])))
+
+    def weights(self, values: np.ndarray) -> np.ndarray:
+        """Pixels cannot follow a dense object's edge, which adds an error to the rays along it."""
+        bends = np.abs(scipy.ndimage.correlate1d(values, [1, -2, 1], mode="nearest"))
+        at_edges = _ALIASED * scipy.ndimage.maximum_filter1d(bends**2 / (1 + bends), 3)
+        return (self.usual / np.hypot(self.in_open_beam / _photon_weights(values), at_edges)).clip(
+            max=1
+        )
+
+
 def line_integrals(
     counts: np.ndarray, flat: np.ndarray | None, dark: np.ndarray | None
 ) -> np.ndarray:
     """−log of the transmission. ``flat`` and ``dark`` are ``(slices, 1, detectors)``."""
     signal = np.nan_to_num(counts if dark is None else counts - dark, posinf=0, neginf=0)
-    brightest, spread = signal.max(1, keepdims=True), np.ptp(signal, axis=1, keepdims=True)
+    # Not the very brightest, which may be a zinger.
+    some = np.sort(signal[:, :: 1 + signal.shape[1] // 128], 1)
+    brightest, spread = (
+        some[:, -1 - some.shape[1] // 16, None],
+        np.ptp(signal, axis=1, keepdims=True),
+    )
     is_bad = (brightest < _DEAD * _typical(brightest)) | ((spread == 0) & (_typical(spread) > 0))
+    signal = _with_zeros(signal, is_whole=not np.any(np.nan_to_num(counts[:, :4]) % 1))
+    is_bad = is_bad | ~np.isfinite(counts)
     with np.errstate(divide="ignore", invalid="ignore"):
         if flat is None:
             beam = _air(filled(np.where(is_bad | (signal <= 0), np.nan, signal)))
@@ -51,12 +111,21 @@ def line_integrals(
         return np.where(is_bad | (signal <= 0) | ~(beam > 0), np.nan, np.log(beam / signal))
 
 
-def filled(values: np.ndarray) -> np.ndarray:
-    """With the gaps in each projection bridged linearly."""
-    result, is_known = values.copy(), np.isfinite(values)
-    for index in zip(*np.nonzero(~is_known.all(-1)), strict=True):
+def _bridge(rows: np.ndarray, least: float) -> None:
+    """Linearly and in place, in each row of which more than this share is known."""
+    is_known = np.isfinite(rows)
+    for index in zip(*np.nonzero(~is_known.all(-1) & (is_known.mean(-1) > least)), strict=True):
         known, gaps = np.flatnonzero(is_known[index]), np.flatnonzero(~is_known[index])
-        result[index][gaps] = np.interp(gaps, known, values[index][known]) if len(known) else 0
+        rows[index][gaps] = np.interp(gaps, known, rows[index][known])
+
+
+def filled(values: np.ndarray, order: np.ndarray | slice = slice(None)) -> np.ndarray:
+    """With gaps bridged within each projection, and wide ones from its neighbours in ``order``."""
+    _bridge(result := values.copy(), 0.5)
+    if not np.isfinite(result).all():
+        _bridge((ordered := result[:, order].copy()).swapaxes(1, 2), 0)
+        _bridge(ordered, 0)
+        result[:, order] = np.nan_to_num(ordered, posinf=0, neginf=0)
     return result
 
 

@@ -1,20 +1,19 @@
 """A blurred picture, and the problem of sharpening all of it or a part."""
 
-import dataclasses
-import functools
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ...operators.blur import Blur
 from ...operators.boundaries import pad, window
 from ...operators.convolution import margins
-from ..files.picture import Picture
-from ..problem import InverseProblem
-from ..task import Task
+from ...solver.outliers import bridged
+from ..files.units import Sampling
+from ..problem import InverseProblem, Rejection
+from .pixels import Part, Pixels
+from .plateaus import clipped_lights
 
 # How far a measured or modelled PSF's spectrum is off, beside its peak. A very wide PSF, as a
 # microscope has, is everywhere fainter than that; its error is held to a multiple of its own norm.
@@ -24,60 +23,14 @@ FADE = 2
 
 
 @dataclass(frozen=True)
-class Part:
-    """An index into the leading axes, and spans of the last ones, which wrap around the picture."""
-
-    index: tuple[int, ...] = ()
-    spans: tuple[range, ...] = ()
-
-    def of(self, array: np.ndarray) -> np.ndarray:
-        array, wrapping = array[self.index], []
-        for axis, span in enumerate(self.spans, array.ndim - len(self.spans)):
-            if span.start < 0 or span.stop > array.shape[axis]:
-                wrapping.append((axis, np.array(span) % array.shape[axis]))
-            else:
-                array = array[(slice(None),) * axis + (slice(span.start, span.stop),)]
-        # One index for all of them, so that nothing but the part is copied.
-        index: list[Any] = [np.arange(n) for n in array.shape]
-        for axis, positions in wrapping:
-            index[axis] = positions
-        return array[np.ix_(*index)] if wrapping else array
-
-
-@dataclass(frozen=True)
-class WeightedPicture:
-    """``weights`` has the shape of the picture's values."""
-
-    task: Task[Any]
-    picture: Picture
-    weights: np.ndarray | None
-
-    @functools.cached_property
-    def _mean(self) -> Any:
-        assert self.weights is not None
-        known, values = self.weights > 0, self.picture.values
-        return (
-            np.mean(values, None, np.result_type(values, float), where=known) if known.any() else 0
-        )
-
-    def filled(self, part: Part) -> Tensor:
-        """With the mean in place of what has no weight."""
-        values = part.of(self.picture.values)
-        if self.weights is not None:
-            values = np.where(part.of(self.weights) > 0, values, self._mean)
-        return self.task.tensor(values)
-
-    def like_the_input(self, values: np.ndarray) -> Picture:
-        return dataclasses.replace(self.picture, values=values)
-
-
-@dataclass(frozen=True)
 class Blurred:
-    pixels: WeightedPicture
+    pixels: Pixels
     psf: Tensor
     # As ``deblur`` would take it.
     name: str
     boundary: str
+    # The picture's, to which the PSF may have been resampled.
+    sampling: Sampling = ()
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -87,36 +40,68 @@ class Blurred:
     def operator_error(self) -> float:
         return min(_USUAL_ERROR, _ERROR_PER_NORM * float(self.psf.norm()))
 
+    @property
+    def _margins(self) -> tuple[tuple[int, ...], ...]:
+        return margins(tuple(self.psf.shape)) if self.boundary == "unknown" else ((0,), (0,))
+
+    def _prior(self, guess: Tensor, part: Part) -> dict[str, Tensor]:
+        """As the solver's option, from the data with its gaps filled."""
+        guess, penalty = (
+            pad(guess, *self._margins, "symmetric"),
+            self.pixels.task.settings.penalty_name,
+        )
+        if penalty == "identity":
+            # Pulled towards zero the image would darken, and towards the data it would keep the
+            # noise. So it is pulled towards the data, smoothed once more by the mirrored PSF.
+            return {
+                "prior": self._smoothed(guess, part.spans if self.boundary == "circular" else ())
+            }
+        if penalty in ("gradient", "laplacian", "tv"):
+            return {
+                "prior": guess.mean(list(range(-self.psf.ndim, 0)), keepdim=True).expand_as(guess)
+            }
+        return {}
+
+    def _rejection(self, part: Part) -> Rejection:
+        def without(problem: InverseProblem, outliers: Tensor) -> InverseProblem:
+            weights = problem.options.get("weights", 1) * (~outliers).to(problem.b.real.dtype)
+            prior = self._prior(bridged(problem.b, weights != 0), part)
+            return problem.with_options(weights=weights, **prior)
+
+        def clipped(b: Tensor, far: Tensor) -> Tensor:
+            given = (each.cpu().numpy() for each in (b.real, self.psf, far))
+            return torch.from_numpy(clipped_lights(*given)).to(far)
+
+        return Rejection(without, clipped)
+
     def problem(self, part: Part, fades: bool = True) -> InverseProblem:
         pixels, psf, task = self.pixels, self.psf, self.pixels.task
-        guess = b = task.tensor(before := part.of(pixels.picture.values))
-        options: dict[str, Any] = {}
+        guess = b = task.tensor(pixels.light(part))
+        options: dict[str, Any] = {"reject_outliers": False}
         if pixels.weights is not None:
             options["weights"], guess = task.tensor(part.of(pixels.weights)), pixels.filled(part)
-        ends = margins(tuple(psf.shape)) if self.boundary == "unknown" else ((0,), (0,))
-        frame, guess = window(ends[0], b.shape[-len(ends[0]) :]), pad(guess, *ends, "symmetric")
+        ends = self._margins
+        frame, padded = (
+            window(ends[0], b.shape[-len(ends[0]) :]),
+            pad(guess, *ends, "symmetric").shape,
+        )
         # The channels of a stack are problems of their own.
-        image = tuple(guess.shape[-3:])
+        image = tuple(padded[-3:])
         boundary = "valid" if self.boundary == "unknown" else self.boundary
-        key = image, boundary, self.name, psf.shape
+        key = image, boundary, self.name, psf.shape, self.sampling
         operator = task.built(key, lambda: Blur(psf, image, boundary))
         if fades and part.spans and boundary != "valid":
             b = self._faded(b, operator(guess), part)
-        if task.settings.penalty_name == "identity":
-            # Pulled towards zero the image would darken, and towards the data it would keep the
-            # noise. So it is pulled towards the data, smoothed once more by the mirrored PSF.
-            options["prior"] = self._smoothed(guess, part.spans if boundary == "circular" else ())
-        elif task.settings.penalty_name in ("gradient", "laplacian", "tv"):
-            options["prior"] = guess.mean(list(range(-psf.ndim, 0)), keepdim=True).expand_as(guess)
         return InverseProblem(
             operator,
             b,
-            before,
-            lambda x: pixels.like_the_input(x[frame]),
-            options,
+            part.of(pixels.picture.values),
+            lambda x: pixels.as_stored(x[frame], part),
+            options | self._prior(guess, part),
             frame=frame,
             frame_dims=0 if part.spans else pixels.picture.frame_dims,
             operator_error=self.operator_error,
+            rejection=self._rejection(part) if task.settings.rejects_outliers else None,
         )
 
     def _smoothed(self, images: Tensor, spans: tuple[range, ...]) -> Tensor:

@@ -1,11 +1,13 @@
 """From a PSF as it was saved to one that can be convolved with. Each change gets a note."""
 
 import numpy as np
+import scipy.interpolate
 import scipy.ndimage as ndi
 
 from ...operators.psf import covariance
 from ..files.checks import FileError, note
 from ..files.sources import Source
+from ..files.units import Sampling
 
 _UNDO = "`psf_as_is=True` turns this off"
 # Below this side there is no room for a background, or to tell where the centre belongs.
@@ -20,6 +22,11 @@ _SYMMETRY, _ELONGATION = 0.7, 2.0
 _OFF_CENTRE = 0.75
 # Shares of the light that may be cut off: for speed, and to fit into the image.
 _NEGLIGIBLE, _BEARABLE = 1e-3, 0.1
+# Wings level off into a sky if that has this share of the outermost ring's light. Another star has
+# so many times the light that lies opposite.
+_SKY, _OTHER_STAR = 0.55, 4
+# Two pixel sizes count as the same within the first ratio, and beyond the second one is wrong.
+_SAME_SIZE, _ABSURD = 1.02, 32
 
 
 def _border(shape: tuple[int, ...]) -> np.ndarray:
@@ -97,6 +104,47 @@ def _spot_centre(psf: np.ndarray) -> np.ndarray | None:
     return centre if is_symmetric and wide < _ELONGATION**2 * narrow else None
 
 
+def _without_sky(psf: np.ndarray, centre: np.ndarray) -> tuple[np.ndarray, float] | None:
+    """For a star whose wings reach the frame. They fall off as r⁻³ or faster, and a sky stays."""
+    radii = np.hypot(*(np.indices(psf.shape) - centre[:, None, None]))
+    rings = np.arange(int(min(psf.shape) / 3), int(0.9 * radii.max()) + 1)
+    levels = np.asarray(ndi.median(psf, np.rint(radii).astype(int), rings))
+    design = np.stack([np.ones(len(rings)), rings**-3.0], 1)
+    sky = min(float(np.linalg.lstsq(design, levels, rcond=None)[0][0]), levels[-1])
+    is_level = sky > _SKY * levels[-1] > 0 and psf.max() > 20 * levels[0]
+    if not (is_level and sky * psf.size > _WORTH_REMOVING * psf.sum()):
+        return None
+    light = (psf - (sky := max(sky, float(np.quantile(psf[_border(psf.shape)], 0.25))))).clip(0)
+    usual = np.interp(radii, rings, (levels - sky).clip(0))
+    is_other = (radii > rings[0]) & (
+        light > _OTHER_STAR * (usual + _deviation(psf[radii > rings[-2]]))
+    )
+    return np.where(is_other, usual, light), sky
+
+
+def resampled(psf: np.ndarray, own: Sampling, wanted: Sampling, path: Source) -> np.ndarray:
+    """To the image's pixels, along each axis for which both files state a size."""
+    before, sizes = psf.shape, []
+    for axis, ours, theirs in zip((-1, -2, -3)[: psf.ndim], own[::-1], wanted[::-1], strict=False):
+        if not (ours and theirs) or (ours.unit == "arcsec") != (theirs.unit == "arcsec"):
+            continue
+        step = theirs.to(ours.unit) / ours.value
+        stated = f"{ours.value:.4g} {ours.unit} to {theirs.value:.4g} {theirs.unit}"
+        if max(step, 1 / step) > _ABSURD:
+            note(f"{path}: not resampled from {stated}, which is too far; check both files")
+        elif max(step, 1 / step) > _SAME_SIZE:
+            # Each new pixel gets the light that falls into it.
+            edges = np.arange((count := psf.shape[axis]) + 1) - count // 2 - 0.5
+            total = np.insert(psf.cumsum(axis), 0, 0, axis)
+            reach = np.ceil(-edges[0] / step - 0.5)
+            new = (step * np.arange(-reach - 0.5, reach + 1)).clip(edges[0], edges[-1])
+            psf = np.diff(scipy.interpolate.PchipInterpolator(edges, total, axis)(new), axis=axis)
+            sizes.append(f"{stated} along {'zyx'[axis]}")
+    if sizes:
+        note(f"{path}: resampled the PSF from {before} to {psf.shape}: {', '.join(sizes)}; {_UNDO}")
+    return psf
+
+
 def corrected(psf: np.ndarray, path: Source) -> np.ndarray:
     if _is_in_fft_order(psf):
         psf = np.fft.fftshift(psf)
@@ -105,6 +153,10 @@ def corrected(psf: np.ndarray, path: Source) -> np.ndarray:
         psf, level = _without_background(psf, *background)
         note(f"{path}: took a background of {level:.4g} off the PSF; {_UNDO}")
     centre = _spot_centre(psf)
+    is_star = not background and psf.ndim == 2 and min(psf.shape) > _SMALLEST_FRAME
+    if is_star and centre is not None and (found := _without_sky(psf, centre)):
+        psf = found[0]
+        note(f"{path}: took a sky of {found[1]:.4g}, and any other star, off the PSF; {_UNDO}")
     if centre is not None and np.abs(off := centre - np.array(psf.shape) // 2).max() > _OFF_CENTRE:
         psf = _centred_on(psf, np.rint(centre).astype(int))
         pixels = ", ".join(f"{each:.1f}" for each in off.round(1) + 0.0)

@@ -8,14 +8,17 @@ from pathlib import Path
 import numpy as np
 from torch import Tensor
 
+from ...objective.rules.discrepancy import Discrepancy
 from ...operators.psf import MODELS, gaussian_psf
 from ..blind.estimate import estimate_psf
 from ..files.arrays import Wanted
 from ..files.checks import FileError, note
 from ..files.images import read_psf
+from ..files.sampling import sampling_of
 from ..files.sources import InMemory, Source
+from ..files.units import Sampling
 from ..settings import PhotonSettings
-from .measured_psf import corrected, fitted, normalized, trimmed
+from .measured_psf import corrected, fitted, normalized, resampled, trimmed
 
 _FORMS = {"gaussian": "SIGMA[,SIGMA_Z]", "defocus": "RADIUS", "motion": "LENGTH,ANGLE"}
 # A model of this size in pixels is no slip, however small the image is.
@@ -38,6 +41,23 @@ class DeblurSettings(PhotonSettings):
     psf_as_is: bool = False
     flip_psf: bool = False
     boundary: str | None = None
+    linear_light: bool | None = None
+
+    @property
+    def outside(self) -> str:
+        """The boundary that is used."""
+        return self.boundary or ("symmetric" if self.needs_square_operator else "unknown")
+
+    @property
+    def rejects_outliers(self) -> bool:
+        return self.takes_weights if self.reject_outliers is None else self.reject_outliers
+
+    @property
+    def takes_weights(self) -> bool:
+        """Would a second solve with weights be the same kind of solve?"""
+        return not (
+            self.needs_square_operator or isinstance(self.lam, Discrepancy) or self.lam == 0
+        )
 
 
 def _modelled(kind: str, text: str, longest: int) -> np.ndarray:
@@ -57,7 +77,7 @@ def _modelled(kind: str, text: str, longest: int) -> np.ndarray:
 
 
 def _cut_to(psf: np.ndarray, shape: tuple[int, ...], source: Source) -> np.ndarray:
-    """A model's tails may pass a thin stack."""
+    """A PSF's tails may pass a thin stack."""
     cuts = [max(0, -(-(k - n) // 2)) for k, n in zip(psf.shape, shape, strict=True)]
     if not any(cuts):
         return psf
@@ -91,6 +111,7 @@ class PSFSource:
         psf = read_psf(path, Wanted(settings.psf_var, "psf", "`psf_var`", settings.decimal))
         psf = np.flip(psf) if settings.flip_psf else psf
         self.measured = normalized(psf if settings.psf_as_is else corrected(psf, path), path)
+        self.sampling = sampling_of(path, settings.psf_var)
 
     def _found(self, image: Callable[[], Tensor], is_stack: bool, source: Source) -> NamedPSF:
         if is_stack:
@@ -103,7 +124,12 @@ class PSFSource:
         return trimmed(estimate.psf.numpy()), str(estimate)
 
     def for_image(
-        self, shape: tuple[int, ...], image: Callable[[], Tensor], is_stack: bool, source: Source
+        self,
+        shape: tuple[int, ...],
+        image: Callable[[], Tensor],
+        is_stack: bool,
+        source: Source,
+        sampling: Sampling,
     ) -> NamedPSF:
         if self.settings.psf == "auto":
             return self._found(image, is_stack, source)
@@ -112,9 +138,15 @@ class PSFSource:
         if psf.ndim == 3 and not is_stack:
             raise FileError(f"{source}: the PSF is 3-D, {psf.shape}, but this is not a stack")
         shape = shape[-psf.ndim :]
+        # With an unknown boundary the planes beyond the stack are solved for, and their light
+        # reaches all of it.
+        is_open = psf.ndim == 3 and self.path and self.settings.outside == "unknown"
+        most = (2 * shape[0] - 1 if is_open else shape[0], *shape[1:])
         if self.path and not self.settings.psf_as_is:
-            psf = fitted(psf, shape, self.path)
-        psf = trimmed(psf) if self.path else _cut_to(trimmed(psf), shape, source)
-        if any(k > n for k, n in zip(psf.shape, shape, strict=True)):
+            psf = fitted(resampled(psf, self.sampling, sampling, self.path), most, self.path)
+        if self.path:
+            most = (*most[:-2], *psf.shape[-2:])
+        psf = _cut_to(trimmed(psf), most, source)
+        if any(k > n for k, n in zip(psf.shape[-2:], shape[-2:], strict=True)):
             raise FileError(f"{source}: the PSF {psf.shape} is larger than the image {shape}")
         return psf, str(self.settings.psf)

@@ -1,6 +1,5 @@
 """The deblurring task."""
 
-import dataclasses
 import math
 from pathlib import Path
 from typing import Unpack
@@ -12,11 +11,13 @@ from ..files.checks import for_work_of, note, reading, require_numbers, require_
 from ..files.images import read_picture
 from ..files.output import require_format_fits
 from ..files.picture import Picture
+from ..files.sampling import sampling_of
 from ..files.sources import InMemory, Source, as_source
 from ..keywords import Data, DeblurOptions
 from ..result import TaskResult
 from ..task import Posed, Task
-from .blurred import Blurred, Part, WeightedPicture
+from .blurred import Blurred
+from .pixels import Part, pixels_of
 from .psfs import DeblurSettings, PSFSource
 from .tiled import TiledSolve, needs_tiles
 
@@ -58,28 +59,20 @@ class DeblurTask(Task[DeblurSettings]):
         with for_work_of(*[2 * self.dtype.itemsize + 2] * 2):
             return read_picture(source, self.wanted())
 
-    def _weighted(self, picture: Picture, source: Source) -> WeightedPicture:
-        weights = self.weights(picture.values.shape, is_image=True)
-        if picture.fits_headers and not (known := np.isfinite(picture.values)).all():
-            note(
-                f"{source}: {known.size - known.sum()} blank pixel(s) get no weight; a FITS output "
-                "keeps them blank, and any other fills them in"
-            )
-            picture = dataclasses.replace(picture, blanks=~known)
-            weights = known * (1.0 if weights is None else weights)
-        return WeightedPicture(self, picture, weights)
-
     def pose(self, source: Source, output: Path | None, result: TaskResult) -> Posed:
         picture, settings = self._picture(source), self.settings
         require_format_fits(output, shape := picture.values.shape, picture.is_stack)
-        pixels = self._weighted(picture, source)
+        pixels, sampling = pixels_of(self, picture, source), sampling_of(source, settings.data_var)
+        result.linear_light = bool(pixels.white)
+        if pixels.white and settings.linear_light is None:
+            result._chosen["linear_light"] = True
         sides = [(n, min(n, _LARGEST_SAMPLE)) for n in shape[-2:]]
         middle = Part(spans=tuple(range((n - side) // 2, (n + side) // 2) for n, side in sides))
         values, result.psf_name = self.psfs.for_image(
-            shape, lambda: pixels.filled(middle), picture.is_stack, source
+            shape, lambda: pixels.filled(middle), picture.is_stack, source, sampling
         )
         if values is None:
-            filled = pixels.filled(Part()).cpu().numpy()
+            filled = pixels.as_stored(pixels.filled(Part()).cpu().numpy(), Part()).values
             kept = np.where(np.isfinite(picture.values), picture.values, filled)
             return lambda _: pixels.like_the_input(kept)
         if values.ndim == 3 and "T" in picture.axes and "Z" not in picture.axes:
@@ -87,8 +80,7 @@ class DeblurTask(Task[DeblurSettings]):
         result.psf = self.tensor(values)
         if settings.psf == "auto":
             result._chosen["psf"] = result.psf_name
-        usual = "symmetric" if settings.needs_square_operator else "unknown"
-        blurred = Blurred(pixels, result.psf, result.psf_name, settings.boundary or usual)
+        blurred = Blurred(pixels, result.psf, result.psf_name, settings.outside, sampling)
         if needs_tiles(self, math.prod(shape[picture.frame_dims :])):
             return lambda run: TiledSolve(blurred, run).picture()
         with for_work_of(*[self.host_bytes_per_value] * 2):
@@ -114,7 +106,10 @@ def deblur(image: Data, psf: Data, **options: Unpack[DeblurOptions]) -> TaskResu
         nonnegative: constrain x ≥ 0.
         weights: one for each pixel, as an array or a file. 0 masks the pixel.
         boundary: ``"unknown"``, or one of ``Blur``'s if you know what lies outside the frame.
-        psf_as_is: leave a measured PSF's background, centre, order and frame as they are.
+        reject_outliers: give no weight to hot pixels, clipped lights and a border that was filled
+            in. It is on by default.
+        linear_light: undo the sRGB curve for the solve; by default if the file says that it has it.
+        psf_as_is: leave a measured PSF's background, centre, order, frame and voxel size alone.
         flip_psf: turn the PSF by 180°, if it was meant for correlation.
         operator_error: the PSF's relative error, for ``lam="auto"``; by default up to 0.05.
         noise, gain, offset, background: ``"poisson"`` for counted photons, as in ``Poisson``.

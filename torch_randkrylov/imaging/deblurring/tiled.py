@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from ...core.warnings import recording, warn
 from ...objective.preconditioners.model import blur_model
 from ...objective.problem import prepare_problem
 from ...objective.rules.automatic.from_spectrum import BlurSpectrum, shows_spectrum
@@ -20,12 +21,15 @@ from ..parts import pilot_lam, solve_in_parts
 from ..problem import InverseProblem
 from ..run import Run
 from ..task import IMAGES_PER_SOLVE, Task
-from .blurred import FADE, Blurred, Part
+from .blurred import FADE, Blurred
+from .pixels import Part
 from .tiles import Span, last_axes, paste, reach_of, tiles_of
 
 # Measured: the task's peak with a penalty or a constraint, and with counted photons.
 _IMAGES_WITH_PENALTY, _IMAGES_WITH_PHOTONS = 44, 120
 _MOST_PILOTS = 5
+# Where outliers have raised λ by more than this factor, the tiles are solved again.
+_FAR_OFF = 1.3
 # Over ‖A‖: the λ whose reach sets the overlap, at the least and where λ is in other units.
 _LEAST_LAM, _USUAL_LAM = 0.003, 0.03
 # An index into the planes, and a span along each axis.
@@ -59,6 +63,8 @@ class TiledSolve:
         like = self.task.tensor(pixels.picture.values[..., :0]).cpu().numpy()
         x = np.zeros_like(pixels.picture.values, like.dtype)
         records = [self._solve(index, x[index]) for index in np.ndindex(batch)]
+        if None not in (counts := [each.pop("outliers") for each in records]):
+            self.run.count_outliers(sum(counts))
         for key in records[0]:
             if all(values := [each[key] for each in records]) or key != "noise_level":
                 setattr(result, key, np.array(values, object).reshape(batch).tolist())
@@ -66,7 +72,23 @@ class TiledSolve:
         return pixels.like_the_input(x)
 
     def _solve(self, index: tuple[int, ...], x: np.ndarray) -> dict[str, Any]:
-        (lam, noise), settings = self._lam_and_noise(index), self.settings
+        chosen, had_reported = self._lam_and_noise(index, self.has_spectrum), self.run.has_reported
+        with recording(doubts := list[Warning]()):
+            totals = self._at(index, x, *chosen)
+        if totals["outliers"] and self.has_spectrum and self.settings.lam == "auto":
+            # The spectrum had the outliers in it, while the pilots leave them out.
+            again = self._lam_and_noise(index, by_spectrum=False)
+            if again[0] * _FAR_OFF < chosen[0]:
+                self.run.has_reported = had_reported
+                return self._at(index, x, *again)
+        for each in doubts:
+            warn(each)
+        return totals
+
+    def _at(
+        self, index: tuple[int, ...], x: np.ndarray, lam: float, noise: float
+    ) -> dict[str, Any]:
+        settings = self.settings
         # At a given λ, only a penalty ties the colours or planes together.
         planes = x.shape[: -len(self.image)]
         apart, together = (planes, 1) if settings.is_plain else ((), math.prod(planes))
@@ -76,7 +98,7 @@ class TiledSolve:
             plane, spans = part
             problem = dataclasses.replace(
                 self.blurred.problem(Part(index + plane, tuple(span.solved for span in spans))),
-                own_share=math.prod(span.share for span in spans),
+                own=last_axes(span.own for span in spans),
                 noise_level=torch.tensor(noise) if noise else None,
             )
             if isinstance(settings.lam, float):
@@ -102,14 +124,14 @@ class TiledSolve:
         margins = tuple((k - 1) * (boundary == "unknown") for k in self.kernel)
         return tiles_of(self.image, overlap, margins, planes, most, wraps=boundary == "circular")
 
-    def _lam_and_noise(self, index: tuple[int, ...]) -> tuple[float, float]:
+    def _lam_and_noise(self, index: tuple[int, ...], by_spectrum: bool) -> tuple[float, float]:
         if isinstance(self.settings.lam, float):
             return self.settings.lam, 0.0
         crops = [
             tuple(range(each.start, each.stop) for each in crop)
             for crop in crops_of(self.image, self.kernel)
         ]
-        is_spectral = self.has_spectrum and self.settings.lam == "auto"
+        is_spectral = by_spectrum and self.settings.lam == "auto"
         found = self._from_spectrum(index, crops) if is_spectral else None
         pilots = (self._pilot(index, c) for c in crops[:: math.ceil(len(crops) / _MOST_PILOTS)])
         return found or pilot_lam(self.run, pilots, may_report=False)

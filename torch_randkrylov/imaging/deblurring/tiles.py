@@ -51,9 +51,9 @@ class Span(NamedTuple):
         return slice(self.kept.start - self.solved.start, self.kept.stop - self.solved.start)
 
     @property
-    def share(self) -> float:
+    def own(self) -> slice:
         """Of the tile, what no other one counts."""
-        return (len(self.kept) - self.fading) / len(self.solved)
+        return slice(self.inside.start + self.fading, self.inside.stop)
 
 
 def _spans(length: int, side: int, overlap: int, margin: int, wraps: bool) -> list[Span]:

@@ -1,4 +1,4 @@
-"""Matrices and data from NumPy, SciPy, PyTorch, Matrix Market, MATLAB, FITS and text files."""
+"""Matrices and data from NumPy, SciPy, PyTorch, Matrix Market, MATLAB, FITS, MRC and text files."""
 
 import io
 import math
@@ -17,6 +17,7 @@ import torch
 from .checks import FileError, choose_variable, reading, require_numbers, require_sane_size
 from .fits import read_fits, stem_if_fits
 from .matlab import read_matlab
+from .mrc import is_mrc, read_mrc
 from .sources import InMemory, Source
 from .text import decode, read_table, unpacked, unpacked_suffix
 
@@ -135,7 +136,9 @@ def _checked_sparse(matrix: Any) -> Any:
 
 def _read(path: Path, wanted: Wanted) -> Any:
     if stem_if_fits(path) is not None:
-        return read_fits(path, wanted.variable, wanted.flag)[0]
+        return read_fits(path, wanted.variable, wanted.flag).values
+    if is_mrc(path):
+        return read_mrc(path)
     with open(path, "rb") as file:
         has_banner = b"%%matrixmarket" in file.read(64).replace(b"\0", b"").lower()
     if has_banner or unpacked_suffix(path) in _MARKET_SUFFIXES:
@@ -153,7 +156,8 @@ def _read(path: Path, wanted: Wanted) -> Any:
         return read_table(path, wanted.decimal, wanted.count).values
     raise FileError(
         f"unknown file type {suffix!r}; "
-        "use .png, .jpg, .tif, .fits, .npy, .npz, .pt, .mat, .mtx, .csv or .txt"
+        "use .png, .jpg, .tif, .fits, .mrc, .npy, .npz, .pt, .mat, .mtx, .csv or .txt, or for a "
+        "scan HDF5 (.h5, .nx, .nxs)"
     )
 
 

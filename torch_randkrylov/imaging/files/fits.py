@@ -15,6 +15,8 @@ from .picture import Picture
 SUFFIXES: tuple[str, ...] = (".fits", ".fit", ".fts")
 # These describe the stored values, and are false of new ones.
 _STALE_CARDS = ("BSCALE", "BZERO", "BLANK", "DATAMIN", "DATAMAX", "CHECKSUM", "DATASUM")
+# Extensions without which a header's coordinates cannot be loaded.
+_DISTORTIONS = ("WCSDVARR", "D2IMARR")
 
 
 def stem_if_fits(path: Path) -> str | None:
@@ -30,11 +32,19 @@ def astropy_fits(path: Path) -> Any:
     return fits
 
 
-def _chosen_unit(units: Any, path: Path, asked: str | None, flag: str) -> int:
-    images = {i: unit for i, unit in enumerate(units) if unit.is_image and unit.shape}
-    listed = ", ".join(f"{i} ({unit.name})" for i, unit in images.items()) or "none"
+def _images(units: Any) -> dict[int, Any]:
+    found = {i: unit for i, unit in enumerate(units) if unit.is_image and unit.shape}
+    return {i: unit for i, unit in found.items() if unit.name not in _DISTORTIONS}
+
+
+def _named(images: dict[int, Any], asked: str | None) -> list[int]:
     wanted = (asked or "SCI").upper()
-    named = [i for i, unit in images.items() if wanted in (str(i), unit.name.upper())]
+    return [i for i, unit in images.items() if wanted in (str(i), unit.name.upper())]
+
+
+def _chosen_unit(units: Any, path: Path, asked: str | None, flag: str) -> int:
+    named = _named(images := _images(units), asked)
+    listed = ", ".join(f"{i} ({unit.name})" for i, unit in images.items()) or "none"
     if not images or (asked and not named):
         what = f"image {asked!r}" if asked else "image"
         raise FileError(f"has no {what}; its images are {listed}: choose with {flag}")
@@ -43,17 +53,35 @@ def _chosen_unit(units: Any, path: Path, asked: str | None, flag: str) -> int:
     return (named or [*images])[0]
 
 
-def read_fits(path: Path, asked: str | None, flag: str) -> tuple[np.ndarray, tuple[Any, ...]]:
-    """The values, without axes of length 1, and the headers from the primary one to their own."""
+def read_header(path: Path, asked: str | None) -> Any:
+    """Of the image that ``read_fits`` takes."""
+    with astropy_fits(path).open(path) as units:
+        images = _images(units)
+        return units[(_named(images, asked) or [*images])[0]].header
+
+
+def _masked(units: Any, image: Any) -> np.ndarray | None:
+    """By an extension MASK, as astropy writes it."""
+    masks = (u for u in _images(units).values() if u.name == "MASK" and u.ver == image.ver)
+    mask = next((each for each in masks if each is not image and each.shape == image.shape), None)
+    return None if mask is None else mask.data != 0
+
+
+def read_fits(path: Path, asked: str | None, flag: str) -> Picture:
+    """Without axes of length 1, and with the headers from the primary one to the image's own."""
     with warnings.catch_warnings():
         warnings.filterwarnings("error", ".*may have been truncated")
         units = astropy_fits(path).open(path, memmap=False, lazy_load_hdus=False)
     with units:
-        index = _chosen_unit(units, path, asked, flag)
-        require_sane_size(units[index].shape)
-        values = units[index].data
+        image = units[index := _chosen_unit(units, path, asked, flag)]
+        require_sane_size(image.shape)
+        values, blanks = image.data, _masked(units, image)
         headers = tuple(units[i].header.copy() for i in sorted({0, index}))
-    return (values.squeeze() if values.ndim > 2 else values), headers
+        needed = {*_DISTORTIONS, *(str(name).upper() for name in image.header["PS*_0*"].values())}
+        tables = tuple(unit.copy() for unit in units[1:] if unit.name.upper() in needed)
+    values = values.squeeze() if values.ndim > 2 else values
+    blanks = None if blanks is None else blanks.reshape(values.shape)
+    return Picture(values, "", fits_headers=headers, fits_tables=tables, blanks=blanks)
 
 
 def write_fits(file: BinaryIO, picture: Picture, path: Path) -> None:
@@ -70,6 +98,7 @@ def write_fits(file: BinaryIO, picture: Picture, path: Path) -> None:
     headers[-1].add_history(f"Reconstructed by randkrylov {__version__}")
     units = [fits.PrimaryHDU(values if len(headers) == 1 else None, headers[0])]
     units += [fits.ImageHDU(values, header) for header in headers[1:]]
+    units += picture.fits_tables
     if "EXTEND" in headers[0]:
         units[0].header["EXTEND"] = True
     # Old headers often break the standard in small ways, which is no reason to lose a result.

@@ -12,14 +12,16 @@ from PIL import Image
 
 from .arrays import Wanted, read_array
 from .checks import FileError, note, reading, require_numbers, require_sane_size
+from .colour import is_marked_srgb
 from .fits import read_fits, stem_if_fits
 from .metadata import ORIENTATION, of_photograph
 from .picture import Picture
 from .sources import InMemory, Source
 from .tiff import MARKS, read_tiff
+from .tiff import SUFFIXES as TIFF_SUFFIXES
 
 IMAGE_SUFFIXES = (
-    *(".png", ".jpg", ".jpeg", ".jfif", ".jpe", ".tif", ".tiff"),
+    *(".png", ".jpg", ".jpeg", ".jfif", ".jpe", *TIFF_SUFFIXES),
     *(".bmp", ".webp", ".pgm", ".ppm", ".pnm"),
 )
 _PILLOW_FORMATS = ("PNG", "JPEG", "BMP", "WEBP", "PPM")
@@ -56,7 +58,7 @@ def _read_with_pillow(path: Path, start: bytes) -> Picture:
         if image.format in ("PNG", "WEBP") and getattr(image, "n_frames", 1) > 1:
             raise FileError("is an animation; save its frames as a TIFF stack")
         image.load()
-        profile, mode = image.info.get("icc_profile"), image.mode
+        profile, mode, is_marked = image.info.get("icc_profile"), image.mode, is_marked_srgb(image)
         if image.format == "PNG" and start[_PNG_DEPTH_AT] == 16:
             # Pillow would cut 16-bit colour to 8 bits.
             array = imagecodecs.png_decode(path.read_bytes())
@@ -71,7 +73,7 @@ def _read_with_pillow(path: Path, start: bytes) -> Picture:
         has_alpha = array.ndim == 3 and array.shape[2] in (2, 4)
         picture = Picture.from_file_order(array, "YXS"[: array.ndim], has_alpha, profile)
         picture = picture.upright(image.getexif().get(ORIENTATION, 1))
-        return dataclasses.replace(picture, metadata=of_photograph(image))
+        return dataclasses.replace(picture, metadata=of_photograph(image), is_marked_srgb=is_marked)
 
 
 def has_depth_last(path: Source) -> bool:
@@ -79,13 +81,15 @@ def has_depth_last(path: Source) -> bool:
 
 
 def read_picture(path: Source, wanted: Wanted) -> Picture:
-    """An image file, or any array file that holds an image. Only FITS may have blank pixels."""
+    """An image file, or any array file that holds an image. FITS and TIFF may have blank pixels."""
     with reading(path):
         if isinstance(path, Path) and stem_if_fits(path) is not None:
-            values, headers = read_fits(path, wanted.variable, wanted.flag)
-            require_numbers(values, allow_nan=np.isfinite(values).any())
-            picture = Picture.from_array(values, may_be_colour=False)
-            return dataclasses.replace(picture, fits_headers=headers)
+            found = read_fits(path, wanted.variable, wanted.flag)
+            require_numbers(found.values, allow_nan=np.isfinite(found.values).any())
+            plain = Picture.from_array(found.values, may_be_colour=False)
+            return dataclasses.replace(
+                found, axes=plain.axes, stored_as=plain.stored_as, no_data=math.nan
+            )
         if isinstance(path, InMemory) or path.suffix.lower() not in IMAGE_SUFFIXES:
             axes = "YXZ" if has_depth_last(path) else "ZYX"
             picture = Picture.from_array(read_values(path, wanted), stack_axes=axes)
@@ -98,7 +102,8 @@ def read_picture(path: Source, wanted: Wanted) -> Picture:
             picture = _read_netpbm(path, header)
         else:
             picture = read_tiff(path) if start.startswith(MARKS) else _read_with_pillow(path, start)
-        require_numbers(picture.values, wanted.allow_nan)
+        may_be_blank = picture.no_data is not None and np.isfinite(picture.values).any()
+        require_numbers(picture.values, wanted.allow_nan or may_be_blank)
         return picture
 
 
@@ -111,6 +116,10 @@ def read_grey(path: Source, wanted: Wanted) -> np.ndarray:
         is_grey_as_rgb = has_colours and (array == array[..., :1]).all()
         return array[..., 0] if is_grey_as_rgb else array
     picture = read_picture(path, wanted)
+    if picture.no_data is not None and (is_blank := picture.values == picture.no_data).any():
+        picture = dataclasses.replace(picture, values=np.where(is_blank, np.nan, picture.values))
+    with reading(path):
+        require_numbers(picture.values, wanted.allow_nan)
     if picture.alpha is not None and picture.alpha.min() != picture.alpha.max():
         raise FileError(f"{path}: is partly transparent, so its values are unclear; flatten it")
     if picture.frame_dims:

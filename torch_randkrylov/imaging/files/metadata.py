@@ -13,6 +13,8 @@ import tifffile
 from PIL import Image, TiffImagePlugin
 
 ORIENTATION = 274
+# GDAL's tag for the value of pixels that have none.
+NO_DATA = 42113
 _IMAGEJ_TAGS = (50838, 50839)
 # Make, Model, DateTime, Artist and Copyright; and the directories of exposure and of position.
 _PHOTOGRAPHERS_TAGS, _DIRECTORIES = (271, 272, 306, 315, 33432), (34665, 34853)

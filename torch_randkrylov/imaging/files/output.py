@@ -17,7 +17,7 @@ from .atomic import replacing
 from .checks import FileError, note
 from .fits import SUFFIXES as FITS_SUFFIXES
 from .fits import astropy_fits, write_fits
-from .metadata import append_exif, tiff_options
+from .metadata import NO_DATA, append_exif, tiff_options
 from .picture import Picture
 from .units import Length, PixelSize
 
@@ -162,6 +162,15 @@ def note_a_lost_size(path: Path, size: PixelSize | None) -> None:
 def _write_tiff(file: BinaryIO, picture: Picture) -> None:
     if picture.axes == "YXZ":
         picture = dataclasses.replace(picture, axes="ZYX")
+    options, mark = tiff_options(picture.metadata), picture.no_data
+    if (
+        picture.blanks is not None
+        and mark is not None
+        and (np.isfinite(mark) or picture.values.dtype.kind == "f")
+    ):
+        values = np.where(picture.blanks, mark, picture.values).astype(picture.values.dtype)
+        picture = dataclasses.replace(picture, values=values)
+        options["extratags"].append((NO_DATA, "s", 0, f"{mark:.17g}", True))
     array, axes = picture.in_file_order()
     colours = picture.values.shape[picture.frame_dims] if "S" in picture.axes else 1
     if "S" in axes and array.shape[axes.index("S")] == 1:
@@ -181,7 +190,7 @@ def _write_tiff(file: BinaryIO, picture: Picture) -> None:
         planarconfig=None if "S" not in axes else "contig" if axes[-1] == "S" else "separate",
         extrasamples=None if picture.alpha is None else ["unassalpha"],
         iccprofile=picture.profile,
-        **tiff_calibration(picture.pixel_size, array.dtype, axes) | tiff_options(picture.metadata),
+        **tiff_calibration(picture.pixel_size, array.dtype, axes) | options,
     )
     append_exif(file, picture.metadata)
 

@@ -44,8 +44,12 @@ class Picture:
     profile: bytes | None = None
     zero_is_white: bool = False
     fits_headers: tuple[Any, ...] = ()
-    # True at the pixels that a FITS file has no value for.
+    fits_tables: tuple[Any, ...] = ()
+    # True at the pixels that the file has no value for.
     blanks: np.ndarray | None = None
+    # What such pixels hold, in a format that has a mark for them. NaN always counts then.
+    no_data: float | None = None
+    is_marked_srgb: bool = False
     pixel_size: PixelSize | None = None
     metadata: Metadata = Metadata()
 

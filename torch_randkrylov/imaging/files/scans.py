@@ -1,25 +1,27 @@
-"""What scanners write: Data Exchange, NXtomo, and the MATLAB structs of Helsinki's data sets."""
+"""What scanners write: Data Exchange, NeXus, MRC, and Helsinki's MATLAB structs."""
 
 import contextlib
-from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 
+from . import hdf5, mrc
 from .arrays import Wanted, read_array
 from .checks import FileError, choose_variable, note, reading, require_sane_size
 from .matlab import read_matlab
-from .stacks import PROJECTIONS, SINOGRAMS, Stack, in_memory
-from .units import Length, unit_named
+from .nexus import cameras_in, read_nexus
+from .scan_file import ScanFile
+from .stacks import Stack, contiguous, in_memory
+from .units import Length
 
-HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".nx", ".nxs")
-_PROJECTION, _FLAT, _DARK = 0, 1, 2
+# All are sizes at the sample.
 _EXCHANGE_PIXEL_SIZES = (
-    "detector/actual_pixel_size_x",
-    "detector/x_actual_pixel_size",
+    "detector/actual_pixel_size_{}",
+    "detector/{}_actual_pixel_size",
     "objective/resolution",
     "detection_system/objective/resolution",
 )
@@ -27,135 +29,42 @@ _HELSINKI_STRUCTS = ("CtData", "CtDataFull", "CtDataLimited")
 _HELSINKI_PARAMETERS = ("angles", "distanceSourceOrigin", "distanceSourceDetector", "pixelSizePost")
 
 
-@dataclass(frozen=True)
-class ScanFile:
-    """The projections, and as much of the rest as the file states."""
-
-    data: Stack
-    flat: Stack | None = None
-    dark: Stack | None = None
-    angles: np.ndarray | None = None
-    # None if the file does not say.
-    in_radians: bool | None = None
-    is_counts: bool = False
-    # Under the names of the options.
-    lengths: dict[str, Length] = field(default_factory=dict)
-    is_one_sinogram: bool = False
+def _as_sinogram(group: Any, name: str) -> np.ndarray:
+    require_sane_size((dataset := hdf5.dataset_in(group, name)).shape)
+    values = np.atleast_2d(dataset[()])
+    return values.T if hdf5.axes_of(group, name)[:1] == ["x"] else values
 
 
-def _text(value: Any) -> str:
-    first = np.ravel(value[()] if isinstance(value, h5py.Dataset) else value)[:1].tolist() or [""]
-    return first[0].decode(errors="replace") if isinstance(first[0], bytes) else str(first[0])
+def _data_exchange(path: Path, group: Any, name: str, needs_angles: bool) -> ScanFile:
+    """A plot in a NeXus file is much the same, with its axes beside the data."""
+    is_one_sinogram, members = group[name].ndim == 2, list(group)
 
+    def stack(name: str) -> Stack:
+        if is_one_sinogram:
+            return in_memory(_as_sinogram(group, name)[:, None])
+        return hdf5.stack_at(path, group, name)
 
-def _unit(dataset: Any) -> str:
-    return _text(dataset.attrs.get("units", dataset.attrs.get("unit", ""))).strip().lower()
-
-
-def _dataset(group: Any, name: str) -> Any:
-    if not isinstance(found := group.get(name), h5py.Dataset):
-        link = group.get(name, getlink=True)
-        if isinstance(link, h5py.ExternalLink):
-            raise FileError(f"keeps {name} in {link.filename}, which is missing")
-        raise FileError(f"has no {group.name.rstrip('/')}/{name}")
-    # HDF5 would fill in zeros for a part that is missing.
-    for part in found.virtual_sources() if found.is_virtual else ():
-        if (
-            part.file_name != "."
-            and not (Path(found.file.filename).parent / part.file_name).exists()
-        ):
-            raise FileError(f"keeps a part of {name} in {part.file_name}, which is missing")
-    return found
-
-
-def _list(group: Any, name: str) -> np.ndarray:
-    require_sane_size((dataset := _dataset(group, name)).shape)
-    return np.ravel(dataset[()]).astype(float)
-
-
-def _stack(path: Path, group: Any, name: str, frames: np.ndarray | None = None) -> Stack:
-    """The dataset, or some of its frames. A 2-D one is a single frame."""
-    dataset, place = _dataset(group, name), (group.file.filename, group.name)
-    if dataset.ndim not in (2, 3) or dataset.dtype.kind not in "iuf" or not dataset.size:
-        raise FileError(f"{name} is {dataset.dtype} of shape {dataset.shape}, not projections")
-    shape = (1, *dataset.shape)[-3:]
-    frames = np.arange(shape[0]) if frames is None else frames
-    require_sane_size([len(frames), shape[2]])
-    runs = np.split(frames, np.flatnonzero(np.diff(frames) > 1) + 1)
-
-    def read(axis: int, indices: list[int]) -> np.ndarray:
-        is_range = indices[-1] - indices[0] == len(indices) - 1
-        own = slice(indices[0], indices[-1] + 1) if is_range else indices
-        with reading(path), h5py.File(place[0], "r") as file:
-            values = file[place[1]][name]
-            if values.ndim == 2:
-                return values[()][None].take(indices, axis)
-            if axis == 0:
-                return values[own]
-            return np.concatenate([values[run[0] : run[-1] + 1, own] for run in runs])
-
-    is_by_row = _text(dataset.attrs.get("axes", "")).startswith("y:") and dataset.ndim == 3
-    return Stack((len(frames), *shape[1:]), read, SINOGRAMS if is_by_row else PROJECTIONS)
-
-
-def _angles(group: Any, name: str) -> tuple[np.ndarray, bool | None]:
-    angles, unit = _list(group, name), _unit(group[name])
-    return angles, {"rad": True, "deg": False}.get(unit[:3])
-
-
-def _spacing(*candidates: Any) -> dict[str, Length]:
-    for dataset in candidates:
-        if isinstance(dataset, h5py.Dataset) and dataset.dtype.kind in "iuf" and dataset.size:
-            size, unit = float(np.ravel(dataset[()])[0]), unit_named(_unit(dataset))
-            if unit and 0 < size < np.inf:
-                return {"spacing": Length(size, unit)}
-    return {}
-
-
-def _data_exchange(path: Path, group: Any, name: str) -> ScanFile:
-    data = _stack(path, group, name)
-    flat, dark = (
-        _stack(path, group, each) if group.get(each, getlink=True) else None
-        for each in ("data_white", "data_dark")
+    data = in_memory(_as_sinogram(group, name)[None]) if is_one_sinogram else stack(name)
+    flat, dark = (stack(n) if n in members else None for n in ("data_white", "data_dark"))
+    axes = (axis for axis in hdf5.axes_of(group, name) if re.search(hdf5.ANGLE, axis, re.I))
+    listed = next((each for each in (*axes, "theta") if each in members and needs_angles), None)
+    angles, in_radians = hdf5.angles_in(group, listed) if listed else (None, None)
+    for shifts in ("data_shift_x", "data_shift_y"):
+        if hdf5.has_numbers(group, shifts) and np.ptp(hdf5.numbers_in(group, shifts)):
+            note(f"{path}: its {shifts} says that the projections are shifted, and is not used")
+    places = [f"measurement/instrument/{each}" for each in _EXCHANGE_PIXEL_SIZES]
+    width, height = (hdf5.length_at(group.file, *(p.format(a) for p in places)) for a in "xy")
+    return ScanFile(
+        data,
+        flat,
+        dark,
+        angles,
+        in_radians,
+        is_counts=flat is not None or hdf5.unit_of(group[name]).lower() == "counts",
+        lengths={"at_axis": width} if width else {},
+        is_one_sinogram=is_one_sinogram,
+        aspect=height.to(width.unit) / width.value if width and height else 1.0,
     )
-    angles, in_radians = _angles(group, "theta") if "theta" in group else (None, None)
-    sizes = (group.file.get(f"measurement/instrument/{each}") for each in _EXCHANGE_PIXEL_SIZES)
-    is_counts = flat is not None or _unit(group[name]) == "counts"
-    return ScanFile(data, flat, dark, angles, in_radians, is_counts, _spacing(*sizes))
-
-
-def _members(group: Any, kind: str) -> Iterator[Any]:
-    """The groups of a NeXus class, or with its usual name."""
-    for name in group:
-        member = group.get(name)
-        if isinstance(member, h5py.Group):
-            stated = _text(member.attrs.get("NX_class", f"NX{name}"))
-            if stated == f"NX{kind}":
-                yield member
-
-
-def _nxtomo_parts(entry: Any) -> tuple[Any, Any] | None:
-    detectors = (d for each in _members(entry, "instrument") for d in _members(each, "detector"))
-    detector = next((each for each in detectors if "image_key" in each), None)
-    sample = next(_members(entry, "sample"), None)
-    return None if detector is None or sample is None else (detector, sample)
-
-
-def _nxtomo(path: Path, detector: Any, sample: Any) -> ScanFile:
-    # Frames that were taken only to check the alignment are marked in the second key alone.
-    keys = _list(detector, "image_key_control" if "image_key_control" in detector else "image_key")
-    (angles, in_radians), count = _angles(sample, "rotation_angle"), len(_dataset(detector, "data"))
-    if len(keys) != count:
-        raise FileError(f"has {count} frames, but {len(keys)} image keys")
-    data, flat, dark = (
-        _stack(path, detector, "data", np.flatnonzero(keys == key)) if key in keys else None
-        for key in (_PROJECTION, _FLAT, _DARK)
-    )
-    if data is None:
-        raise FileError("has no frame with the image key 0 of a projection")
-    angles = angles[keys == _PROJECTION] if len(angles) == count else angles
-    spacing = _spacing(sample.get("x_pixel_size"), detector.get("x_pixel_size"))
-    return ScanFile(data, flat, dark, angles, in_radians, True, spacing)
 
 
 def _arrays(file: Any) -> list[str]:
@@ -164,39 +73,45 @@ def _arrays(file: Any) -> list[str]:
     return names
 
 
-def read_hdf5_list(path: Path, name: str) -> np.ndarray:
+def read_hdf5_angles(path: Path, name: str) -> tuple[np.ndarray, bool | None]:
     with reading(path), h5py.File(path, "r") as file:
-        return _list(file, name.strip("/"))
+        return hdf5.angles_in(file, name.strip("/"))
 
 
-def read_hdf5(path: Path, variable: str | None) -> ScanFile | np.ndarray:
-    """``variable`` names an NXtomo entry or a dataset. A 2-D one is returned as it is."""
+def read_hdf5(path: Path, variable: str | None, needs_angles: bool) -> ScanFile | np.ndarray:
+    """``variable`` names a NeXus entry or a dataset. A bare 2-D one is returned as it is."""
     with reading(path), h5py.File(path, "r") as file:
-        asked = variable and variable.strip("/")
-        tops = {name: each for name in file if isinstance(each := file.get(name), h5py.Group)}
-        groups = tops | {
-            f"{name}/{part}": top.get(part) for name, top in tops.items() for part in top
-        }
-        entries = {
-            name: parts
-            for name, group in groups.items()
-            if isinstance(group, h5py.Group) and (parts := _nxtomo_parts(group))
-        }
-        if entries and (not asked or asked in entries):
-            return _nxtomo(path, *entries[choose_variable(list(entries), asked, "", "`data_var`")])
+        asked, cameras = variable and variable.strip("/"), cameras_in(file)
+        if cameras and (not asked or asked in cameras):
+            camera = cameras[choose_variable(list(cameras), asked, "", "`data_var`")]
+            return read_nexus(path, camera, needs_angles)
         name = asked or "exchange/data"
         parent, _, leaf = name.rpartition("/")
         if not (isinstance(group := file.get(parent or "/"), h5py.Group) and leaf in list(group)):
-            parent, _, leaf = choose_variable(_arrays(file), asked, name, "`data_var`").rpartition(
-                "/"
-            )
+            name = choose_variable([*cameras, *_arrays(file)], asked, name, "`data_var`")
+            parent, _, leaf = name.rpartition("/")
             group = file[parent or "/"]
-        if (dataset := _dataset(group, leaf)).ndim == 2:
+        dataset = hdf5.dataset_in(group, leaf)
+        for camera in cameras.values():
+            if camera.detector.get("data") == dataset:
+                return read_nexus(path, camera, needs_angles)
+        is_signal = leaf == hdf5.text(group.attrs.get("signal", "data"))
+        if dataset.ndim == 2 and not (is_signal and {"theta", "data_white"} & set(group)):
             require_sane_size(dataset.shape)
             return dataset[()]
-        if leaf == "data":
-            return _data_exchange(path, group, leaf)
-        return ScanFile(_stack(path, group, leaf))
+        if is_signal:
+            return _data_exchange(path, group, leaf, needs_angles)
+        return ScanFile(hdf5.stack_at(path, group, leaf))
+
+
+def read_tilt_series(path: Path) -> ScanFile | np.ndarray:
+    """An MRC file's z counts the tilts, and its y runs along their axis."""
+    with reading(path):
+        if (it := mrc.read_header(path)).shape[0] == 1:
+            return mrc.read_mrc(path)
+        z, y, x = it.places
+        data = contiguous(path, it.offset, it.shape, it.dtype).ordered((y, z, x))
+        return ScanFile(data, angles=it.degrees, in_radians=False, sampling=it.sampling)
 
 
 def read_helsinki(path: Path, wanted: Wanted) -> ScanFile | None:
@@ -221,4 +136,6 @@ def read_helsinki(path: Path, wanted: Wanted) -> ScanFile | None:
     sizes = {"spacing": spacing, "source_distance": source, "detector_distance": detector - source}
     lengths = {name: Length(float(size[0]), "mm") for name, size in sizes.items()}
     data = in_memory(sinogram[None])
-    return ScanFile(data, angles=angles, in_radians=False, lengths=lengths, is_one_sinogram=True)
+    return ScanFile(
+        data, angles=angles, in_radians=False, lengths=lengths, is_one_sinogram=True, geometry="fan"
+    )

@@ -14,9 +14,10 @@ import tifffile
 from PIL import Image
 
 from .checks import FileError, note, require_sane_size
-from .metadata import ORIENTATION, of_tiff
+from .metadata import NO_DATA, ORIENTATION, of_tiff
 from .picture import Picture, frames_of
 
+SUFFIXES = (".tif", ".tiff", ".btf", ".tf2", ".tf8")
 MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 # The decoders of these give RGB.
 _JPEG = (6, 7, 33007, 34892)
@@ -139,4 +140,6 @@ def read_tiff(path: Path) -> Picture:
         if is_scientific and not is_as_stored:
             note(f"{path}: its ImageJ or OME description does not fit the result, and is left out")
         metadata = of_tiff(path, file, is_as_stored)
-        return dataclasses.replace(picture.upright(orientation), metadata=metadata)
+        usual = "nan" if array.dtype.kind == "f" else None
+        no_data = None if (mark := page.tags.valueof(NO_DATA, usual)) is None else float(mark)
+        return dataclasses.replace(picture.upright(orientation), metadata=metadata, no_data=no_data)

@@ -26,7 +26,8 @@ class Sinograms:
     Attributes:
         values: line integrals, as ``(slices, angles, detectors)``; of a single sinogram
             ``(angles, detectors)``, and of a cone beam ``(angles, rows, columns)``.
-        weights: of the same shape, with 0 for unusable readings; None if there are none.
+        weights: of the same shape: 0 for unusable readings, and behind a dense object the inverse
+            noise. None if all readings count alike.
         operator: the projector from ``(side, side)``, or for a cone from ``(depth, side, side)``.
             Its grid has a margin of ``pad`` pixels if the object is wider than the detector.
         degrees: the angles.
@@ -71,13 +72,14 @@ def read_scan(scan: Data | Sequence[File], **options: Unpack[ReadOptions]) -> Sc
     Large files are not loaded: rows are read when they are asked for.
 
     Args:
-        scan: a Data Exchange or NXtomo file, a folder or a list of projections, a stack
+        scan: a Data Exchange, NeXus or MRC file, a folder or a list of projections, a stack
             ``(angles, rows, detectors)`` or a sinogram ``(angles, detectors)``.
         geometry: ``"parallel"``, ``"fan"`` or ``"cone"``; by default the file's, or the first.
         angles: in degrees unless ``radians`` is set: a sequence, a file or ``"START:STOP[:STEP]"``.
             By default the file's, or else a half turn, and for a fan or a cone a whole one.
-        layout: ``"projections"``, ``"sinograms"``, ``"angle-rows"``, ``"angle-columns"`` or
-            ``"skimage"``, where the order of the axes is not recognised.
+        layout: the order of the axes where it is not recognised, as in
+            ``"detectors,rows,angles"``; or ``"projections"``, ``"sinograms"``, ``"angle-rows"``,
+            ``"angle-columns"`` or ``"skimage"``.
         flat, dark: the counts with the open beam and with none: frames, a file or a number.
         transmission: whether the data is counts. By default it is if there are such fields.
         weights: one for each reading. 0 masks it.
@@ -106,6 +108,10 @@ def correct(scan: Data | Sequence[File] | Scan, **options: Unpack[CorrectOptions
         slices: the detector rows to use: a number or a slice. By default all are loaded.
         bin: average so many detector pixels in each direction.
         remove_rings: take out each detector's own offset; by default for stacks of counts.
+        reject_outliers: leave out zingers, lost projections and bad flat or dark frames, and even
+            out the beam; by default for all but a single sinogram.
+        align: correct the axis' tilt, sideways jitter and a fan's direction of rotation; by default
+            for all but a single sinogram, unless ``offset`` is a number.
         offset: how many detectors past the middle the axis is seen, or ``"auto"``.
         size, pad: the image's side, and a margin for an object that is wider than the detector.
         pixel_size, spacing, source_distance, detector_distance: in pixels, or as in ``"0.2mm"``.
@@ -121,6 +127,7 @@ def correct(scan: Data | Sequence[File] | Scan, **options: Unpack[CorrectOptions
     (task := _task(scan, options, CorrectOptions)).load()
     problems = ScanProblems(task, task.read(task.inputs[0]), will_solve=False)
     whole, grid = problems.whole(), problems.geometry
+    problems.count_outliers()
     found = grid.degrees, float(grid.offset), grid.pad, grid.pixel, grid.unit
     return Sinograms(whole.b, whole.options.get("weights"), whole.operator, *found)
 

@@ -11,9 +11,8 @@ from ..corrections.truncation import COVERED, covered_edges
 from ..files.checks import FileError, note
 from ..files.units import Length, PixelSize
 from .inputs import Scan
-from .settings import ScanSettings
+from .settings import LENGTHS, ScanSettings
 
-_LENGTHS = ("pixel_size", "spacing", "source_distance", "detector_distance")
 # A truncated scan is solved on a grid of this many times the field of view.
 _PADDED = 1.5
 # Detectors that an axis may be off before that is noted.
@@ -32,6 +31,8 @@ class Geometry:
     pixel: float
     is_physical: bool
     unit: str | None
+    # A detector's height over its width.
+    aspect: float = 1.0
     offset: float = 0.0
     # Where the axis is in the image, to the right of and below its centre.
     axis: float = 0.0
@@ -50,6 +51,10 @@ class Geometry:
     @property
     def spacing_at_axis(self) -> float:
         return self.spacing / (1 + self.detector_distance / self.source_distance)
+
+    @property
+    def row_spacing_at_axis(self) -> float:
+        return self.spacing_at_axis * self.aspect
 
     @property
     def focal_length(self) -> float:
@@ -81,15 +86,20 @@ class Geometry:
             float(self.offset),
             (self.axis, -self.axis) if self.is_parallel else (0, 0),
         )
-        return Scanner(tuple(self.degrees.tolist()), *beam, *distances, row_spacing=self.spacing)
+        return Scanner(
+            tuple(self.degrees.tolist()), *beam, *distances, row_spacing=self.spacing * self.aspect
+        )
 
 
 def _lengths(scan: Scan, settings: ScanSettings) -> tuple[dict[str, float], str | None]:
     """The options' lengths over the file's, in one unit."""
-    given: dict[str, Length] = {n: getattr(settings, n) for n in _LENGTHS if getattr(settings, n)}
+    given, stated = settings.lengths, scan.file.lengths
+    if scan.geometry == "parallel":
+        stated = {name: each for name, each in stated.items() if not name.endswith("distance")}
     units = {length.unit for length in given.values() if length.unit}
-    lengths = scan.file.lengths | given
-    unit = next((lengths[n].unit for n in _LENGTHS if n in lengths and lengths[n].unit), None)
+    lengths = stated | given
+    names = ("pixel_size", *["at_axis"] * ("spacing" not in given), *LENGTHS)
+    unit = next((lengths[n].unit for n in names if n in lengths and lengths[n].unit), None)
     for name, length in given.items():
         if unit and length.value and not length.unit and len(units) != 1:
             raise ValueError(
@@ -97,6 +107,20 @@ def _lengths(scan: Scan, settings: ScanSettings) -> tuple[dict[str, float], str 
             )
     own = units.pop() if len(units) == 1 else None
     return {n: Length(each.value, each.unit or own).to(unit) for n, each in lengths.items()}, unit
+
+
+def _spacing(scan: Scan, lengths: dict[str, float], magnification: float) -> float:
+    """From the size at the axis, which allows for a lens, unless it repeats the detector's."""
+    at_axis, own = lengths["at_axis"], lengths.get("spacing")
+    if own is not None and math.isclose(own, at_axis, rel_tol=1e-3):
+        return own
+    if own and magnification > 1 and not math.isclose(own / at_axis, magnification, rel_tol=0.02):
+        note(
+            f"{scan.source}: its pixel sizes say a magnification of {own / at_axis:.4g}, and the "
+            f"distances {magnification:.4g}; the size at the sample is used, unless you give "
+            "`spacing`"
+        )
+    return at_axis * magnification
 
 
 def unplaced(scan: Scan, settings: ScanSettings) -> Geometry:
@@ -107,13 +131,15 @@ def unplaced(scan: Scan, settings: ScanSettings) -> Geometry:
         raise ValueError(f'`geometry="{scan.geometry}"` needs `source_distance`')
     source = math.inf if is_parallel else lengths["source_distance"]
     behind = 0.0 if is_parallel else lengths.get("detector_distance", 0.0)
+    if "at_axis" in lengths and not settings.spacing:
+        lengths["spacing"] = _spacing(scan, lengths, 1 + behind / source)
     if is_physical and "spacing" not in lengths and (behind or not settings.pixel_size):
         raise ValueError("physical lengths need `spacing`, the distance between two detectors")
     spacing = lengths.get("spacing", lengths.get("pixel_size", 1.0))
     pixel = lengths.get("pixel_size", spacing / (1 + behind / source) if is_physical else 1.0)
     in_pixels = spacing / pixel, source / pixel, behind / pixel
     detectors = scan.file.data.shape[2]
-    return Geometry(scan.degrees, detectors, *in_pixels, pixel, is_physical, unit)
+    return Geometry(scan.degrees, detectors, *in_pixels, pixel, is_physical, unit, scan.file.aspect)
 
 
 def offset_of(
@@ -126,7 +152,7 @@ def offset_of(
     )
     if isinstance(settings.offset, float):
         return settings.offset + usual
-    found = None if survey is None else find_offset(survey, scan.degrees, scanner.focal_length)
+    found = None if survey is None else find_offset(survey, scanner.degrees, scanner.focal_length)
     if settings.offset is None and scan.is_plain:
         if found is not None and abs(found - usual) > _OFF_CENTRE:
             note(
@@ -134,6 +160,8 @@ def offset_of(
                 'middle; add `offset="auto"`'
             )
         return usual
+    if found is None and (stated := scan.file.axis) is not None and 0 < stated < scanner.detectors:
+        found = (stated - (scanner.detectors - 1) / 2) * (-1 if scan.file.mirrored[1] else 1)
     if found is None:
         message = f"{scan.source}: its axis cannot be found from these projections"
         if settings.offset:

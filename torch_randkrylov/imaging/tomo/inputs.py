@@ -3,32 +3,24 @@
 import dataclasses
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from ..files import stacks
+from ..files import folders, hdf5
 from ..files.arrays import Wanted, is_text
 from ..files.checks import FileError, note, reading, require_numbers
 from ..files.images import read_grey
-from ..files.scans import HDF5_SUFFIXES, ScanFile, read_hdf5, read_helsinki
+from ..files.mrc import is_mrc
+from ..files.sampling import sampling_of
+from ..files.scan_file import ScanFile
+from ..files.scans import read_hdf5, read_helsinki, read_tilt_series
 from ..files.sources import Source
-from ..files.stacks import ANGLE_COLUMNS, PROJECTIONS, SINOGRAMS, Stack, in_memory
+from ..files.stacks import PROJECTIONS, Stack, in_memory, stack_in
 from ..files.text import read_table
-from .angles import Angles, from_scanner, listed_in
+from .angles import Angles, listed_in, settled
+from .layout import sinogram_order, stack_order, swapped
 from .settings import ScanSettings
-
-_ORDERS = {
-    "projections": PROJECTIONS,
-    "sinograms": SINOGRAMS,
-    "angle-rows": PROJECTIONS,
-    "angle-columns": ANGLE_COLUMNS,
-    "skimage": ANGLE_COLUMNS,
-}
-_AXES = {
-    PROJECTIONS: "projections × rows × detectors",
-    SINOGRAMS: "slices × angles × detectors",
-    ANGLE_COLUMNS: "slices × detectors × angles",
-}
 
 Weights = Callable[[tuple[int, ...]], np.ndarray | None]
 
@@ -71,60 +63,19 @@ class Scan:
         return self.file.data.rows(numbers)
 
 
-def unevenness(sums: np.ndarray) -> float:
-    return float(sums.std() / (np.abs(sums).mean() + 1e-300))
-
-
-def _has_angle_columns(sinogram: np.ndarray, angles: int | None, source: Source) -> bool:
-    rows, columns = sinogram.shape
-    if angles is not None and rows != columns:
-        return angles == columns
-    # Every projection sees the same total, while detectors see very different ones.
-    by_row, by_column = (unevenness(np.nansum(sinogram.real, axis, float)) for axis in (1, 0))
-    if max(by_row, by_column) < 2 * min(by_row, by_column):
-        raise FileError(
-            f"{source}: cannot tell whether its rows or its columns are the angles; "
-            'pass `layout="angle-rows"` or angle-columns, or `stack=True` if each file is one '
-            "projection"
+def _array(path: Source, wanted: Wanted, needs_angles: bool = False) -> ScanFile | np.ndarray:
+    if isinstance(path, Path) and (is_mrc(path) or path.suffix.lower() in hdf5.SUFFIXES):
+        found = (
+            read_tilt_series(path)
+            if is_mrc(path)
+            else read_hdf5(path, wanted.variable, needs_angles)
         )
-    return by_column < by_row
-
-
-def _sinogram_order(
-    sinogram: np.ndarray, layout: str | None, angles: int | None, source: Source
-) -> tuple[int, int, int]:
-    if layout:
-        return ANGLE_COLUMNS if _ORDERS[layout] == ANGLE_COLUMNS else SINOGRAMS
-    if not _has_angle_columns(sinogram, angles, source):
-        return SINOGRAMS
-    note(
-        f"{source}: read as transposed, one column per angle; if it is from scikit-image, add "
-        '`layout="skimage"` to align it'
-    )
-    return ANGLE_COLUMNS
-
-
-def _stack_order(
-    shape: tuple[int, ...], layout: str | None, angles: int | None, source: Source
-) -> tuple[int, int, int]:
-    if layout:
-        return _ORDERS[layout]
-    fitting = [order for order in _AXES if shape[order[1]] == angles]
-    if fitting != [PROJECTIONS]:
-        order = (*fitting, PROJECTIONS)[0]
-        note(f"{source}: read its shape {shape} as {_AXES[order]}; `layout` changes that")
-        return order
-    return PROJECTIONS
-
-
-def _array(path: Source, wanted: Wanted) -> ScanFile | np.ndarray:
-    if isinstance(path, Path) and path.suffix.lower() in HDF5_SUFFIXES:
-        if isinstance(found := read_hdf5(path, wanted.variable), np.ndarray):
+        if isinstance(found, np.ndarray):
             with reading(path):
                 require_numbers(found, wanted.allow_nan)
         return found
-    if isinstance(path, Path) and (stack := stacks.stack_in(path)):
-        return ScanFile(stack)
+    if isinstance(path, Path) and (stack := stack_in(path)):
+        return ScanFile(stack, sampling=sampling_of(path))
     array = read_grey(path, dataclasses.replace(wanted, allow_nan=True))
     with reading(path):
         require_numbers(array, wanted.allow_nan or array.ndim == 3)
@@ -151,7 +102,7 @@ def _of_text(path: Path, wanted: Wanted) -> ScanFile:
     return dataclasses.replace(scan, angles=angles[0], in_radians=in_radians)
 
 
-def _of_file(path: Source, settings: ScanSettings) -> ScanFile:
+def _of_file(path: Source, settings: ScanSettings, needs_angles: bool) -> ScanFile:
     may_have_gaps = bool(
         settings.weights or settings.transmission or settings.flat or settings.dark
     )
@@ -163,7 +114,7 @@ def _of_file(path: Source, settings: ScanSettings) -> ScanFile:
         return scan
     if is_text(path):
         return _of_text(path, wanted)
-    if isinstance(found := _array(path, wanted), ScanFile):
+    if isinstance(found := _array(path, wanted, needs_angles), ScanFile):
         return found
     if found.ndim != 2:
         raise FileError(f"{path}: has shape {found.shape}, but a sinogram is 2-D and a stack 3-D")
@@ -172,9 +123,16 @@ def _of_file(path: Source, settings: ScanSettings) -> ScanFile:
 
 def _of_files(paths: Sequence[Path], source: Path, settings: ScanSettings) -> ScanFile:
     named = {path.resolve() for path in settings.files}
-    kinds = stacks.sorted_by_kind([p for p in paths if p.resolve() not in named], source)
-    flat, dark = (stacks.stack_of(kinds[k]) if kinds[k] else None for k in ("flat", "dark"))
-    return ScanFile(stacks.stack_of(kinds["projections"]), flat, dark, is_counts=flat is not None)
+    kinds = folders.sorted_by_kind(
+        [p for p in paths if not named & {p.resolve(), p.resolve().parent}], source
+    )
+    flat, dark = (folders.stack_of(kinds[k]) if kinds[k] else None for k in ("flat", "dark"))
+    paths, angles = folders.in_order(kinds["projections"])
+    stated: dict[str, Any] = {
+        "named_angles": angles,
+        "sampling": (None, *sampling_of(paths[0])[-2:]),
+    }
+    return ScanFile(folders.stack_of(paths), flat, dark, is_counts=flat is not None, **stated)
 
 
 def _field(given: Source | float, kind: str, data: Stack, settings: ScanSettings) -> Stack:
@@ -183,9 +141,9 @@ def _field(given: Source | float, kind: str, data: Stack, settings: ScanSettings
     if isinstance(given, float):
         return in_memory(np.broadcast_to(given, (1, rows, detectors)))
     if isinstance(given, Path) and given.is_dir():
-        if not (paths := stacks.frames_in(given)):
+        if not (paths := folders.frames_in(given)):
             raise FileError(f"{given}: holds no images")
-        return stacks.stack_of(paths)
+        return folders.stack_of(paths)
     wanted = Wanted(
         getattr(settings, f"{kind}_var"), kind, f"`{kind}_var`", settings.decimal, None, True
     )
@@ -197,19 +155,61 @@ def _field(given: Source | float, kind: str, data: Stack, settings: ScanSettings
     return in_memory((frames if frames.shape[1] == detectors else frames.T)[:, None])
 
 
+def _like(field: Stack, data: Stack) -> Stack | None:
+    """A field that states no order of its own is stored as projections are, or as the data is."""
+    if len(field.stored_shape) > 3:
+        return None
+    orders = [field.order, data.order]
+    if field.order == PROJECTIONS and data.order[0] > data.order[2]:
+        orders = [data.order, swapped(PROJECTIONS), PROJECTIONS]
+    return next(
+        (each for each in map(field.ordered, orders) if each.shape[::2] == data.shape[::2]), None
+    )
+
+
 def _with_fields(scan: ScanFile, source: Source, settings: ScanSettings) -> ScanFile:
     fields = {}
     for kind in ("flat", "dark"):
         given, own = getattr(settings, kind), getattr(scan, kind)
-        stack = fields[kind] = own if given is None else _field(given, kind, scan.data, settings)
-        if stack and (len(stack.stored_shape) > 3 or stack.shape[::2] != scan.data.shape[::2]):
+        stack = own if given is None else _field(given, kind, scan.data, settings)
+        fields[kind] = stack and _like(stack, scan.data)
+        if stack and not fields[kind]:
             raise FileError(
                 f"{given or source}: the {kind} fields have shape {stack.stored_shape[1:]}, but "
                 f"the projections {scan.data.shape[::2]}"
             )
+    if settings.flat is not None:
+        scan = dataclasses.replace(scan, exposures=None)
     is_counts = scan.is_counts or settings.flat is not None or settings.dark is not None
     is_counts = is_counts if settings.transmission is None else settings.transmission
     return dataclasses.replace(scan, flat=fields["flat"], dark=fields["dark"], is_counts=is_counts)
+
+
+def _with_pixel_size(scan: ScanFile, settings: ScanSettings) -> ScanFile:
+    """An image file's. It gives way to lengths in pixels."""
+    sizes = (None, None, None, *scan.sampling)[-3:]
+    height, width = (sizes[axis] for axis in scan.data.order[::2])
+    if not width or width.unit == "arcsec" or any(not n.unit for n in settings.lengths.values()):
+        return scan
+    aspect = height.to(width.unit) / width.value if height else 1.0
+    return dataclasses.replace(scan, lengths={"spacing": width}, aspect=aspect)
+
+
+def _upright(scan: ScanFile, source: Source) -> ScanFile:
+    if not any(scan.mirrored):
+        return scan
+    ways = [
+        way
+        for way, is_so in zip(("top to bottom", "left to right"), scan.mirrored, strict=True)
+        if is_so
+    ]
+    note(f"{source}: says that its frames are mirrored {' and '.join(ways)}; that was undone")
+    stacks: dict[str, Any] = {
+        name: dataclasses.replace(stack, mirrored=scan.mirrored)
+        for name in ("data", "flat", "dark")
+        if (stack := getattr(scan, name))
+    }
+    return dataclasses.replace(scan, **stacks)
 
 
 def open_scan(
@@ -223,26 +223,24 @@ def open_scan(
     if angles is None and settings.angles_var:
         angles = listed_in(source, settings)
     if is_series := isinstance(source, Path) and (settings.stack or source.is_dir()):
-        found = _of_files(files if settings.stack else stacks.frames_in(source), source, settings)
+        paths = files if settings.stack else folders.frames_of_scan(source)
+        found = _of_files(paths, source, settings)
     else:
-        found = _of_file(source, settings)
-    if angles is None and found.angles is not None:
-        angles = from_scanner(found.angles, settings.radians or found.in_radians, source)
+        found = _of_file(source, settings, needs_angles=angles is None)
+    angles = settled(angles, found, source, settings)
     number, stored, order = angles and angles.number, found.data.stored_shape, found.data.order
     states_its_order = (
         is_series or found.is_counts or found.angles is not None or order != PROJECTIONS
     )
     if found.is_one_sinogram:
-        layout = settings.layout or (
-            "angle-rows" if is_text(source) and found.angles is not None else None
-        )
-        order = _sinogram_order(found.data.read(0, [0])[0], layout, number, source)
+        has_rows = found.angles is not None and (is_text(source) or number == stored[1])
+        layout = settings.layout or ("angle-rows" if has_rows else None)
+        order = sinogram_order(found.data, layout, number, source)
     elif settings.layout or not states_its_order:
-        order = _stack_order(stored, settings.layout, number, source)
-    scan = _with_fields(
-        dataclasses.replace(found, data=found.data.ordered(order)), source, settings
-    )
-    geometry = settings.geometry or ("fan" if "source_distance" in scan.lengths else "parallel")
+        order = stack_order(found.data, settings.layout, number, source)
+    scan = dataclasses.replace(found, data=found.data.ordered(order))
+    scan = _upright(_with_pixel_size(_with_fields(scan, source, settings), settings), source)
+    geometry = settings.geometry or scan.geometry
     shape, turn = stored[scan.is_one_sinogram :], 180 if geometry == "parallel" else 360
     if angles is None and not scan.is_one_sinogram:
         note(f"{source}: has no angles, so 0:{turn} is assumed; `angles` says otherwise")
@@ -252,6 +250,7 @@ def open_scan(
         raise FileError(
             f"{source}: has shape {shape}, but {chosen.origin} gives {len(degrees)} angles{hint}"
         )
-    values = weights_for(shape)
-    weights = None if values is None else in_memory(values.reshape(stored)).ordered(order)
+    weights = None
+    if (values := weights_for(shape)) is not None:
+        weights = dataclasses.replace(scan.data, read=in_memory(values.reshape(stored)).read)
     return Scan(source, geometry, degrees, scan, weights, angles is None, files)

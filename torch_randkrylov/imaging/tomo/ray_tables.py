@@ -83,7 +83,7 @@ def _diagnose(
 
 
 def _cross_validated(
-    task: Task[ScanSettings], problem: InverseProblem, ends: np.ndarray, first: Result
+    task: Task[ScanSettings], ends: np.ndarray, problem: InverseProblem, first: Result
 ) -> float:
     """The share of the rule's λ that best predicts rays which were held out.
 
@@ -147,5 +147,5 @@ def ray_problem(task: Task[ScanSettings], source: Source) -> InverseProblem:
     mean = (weighted * b.nan_to_num(0, 0, 0)).sum() / (weighted * lengths).sum()
     problem = dataclasses.replace(problem, is_sharded=False)
     problem = problem.with_options(penalty="gradient", prior=mean)
-    tune = functools.partial(_cross_validated, task, problem, table[:, :4])
+    tune = functools.partial(_cross_validated, task, table[:, :4])
     return dataclasses.replace(problem, tune=tune)

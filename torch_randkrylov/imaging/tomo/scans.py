@@ -18,14 +18,18 @@ from ...operators.scanners import Scanners
 from ..corrections.truncation import chords, outer_disk
 from ..files.checks import FileError, note
 from ..files.picture import Picture
+from ..files.units import PixelSize
 from ..files.volumes import holds_volumes
 from ..problem import InverseProblem
+from ..run import Run
 from ..task import IMAGES_PER_SOLVE, Posed, Task
 from . import default, geometry, symptoms
 from .inputs import Scan
+from .layout import spread_over
 from .settings import ScanSettings
-from .sinograms import Batch, SinogramSource, spread_over
+from .sinograms import Batch, SinogramSource
 from .slabs import Cone, Slab
+from .survey import Survey
 from .views import Views
 from .volumes import Volume, batch_size, batches
 
@@ -49,20 +53,29 @@ class ScanProblems:
         if scan.geometry == "cone" and scan.is_plain:
             raise FileError(f'{scan.source}: is one sinogram; use `geometry="fan"`')
         self.sinograms = SinogramSource(scan, settings)
-        scanner, rows = geometry.unplaced(scan, settings), scan.file.data.shape[0]
-        # Only near the source's plane do a cone's opposite rays meet the same voxels.
-        near = max(1, rows // 16) if scan.geometry == "cone" else rows
-        survey = self.sinograms.unbinned([(rows - near) // 2 + i for i in spread_over(near)])
-        symptoms.require_readings(scan, survey)
-        self.dtype = task.tensor(survey.values[:0]).cpu().numpy().dtype
-        values = survey.values.real / (np.abs(survey.values).max() or 1)
-        is_misread = symptoms.is_misread(scan, survey.values.real, settings)
-        trusted = None if is_misread and settings.offset != "auto" else values
+        scanner, survey = geometry.unplaced(scan, settings), Survey(self.sinograms)
+        symptoms.require_readings(scan, survey.batch)
+        self.dtype = task.tensor(survey.batch.values[:0]).cpu().numpy().dtype
+        is_misread = symptoms.is_misread(scan, survey.batch.values.real, settings)
+        if settings.align or (settings.align is None and not is_misread):
+            # An offset that is given belongs to the rows as they are.
+            survey.align(
+                scanner, settings.align or not (scan.is_plain or isinstance(settings.offset, float))
+            )
+        scanner = dataclasses.replace(
+            scanner, degrees=scan.degrees * self.sinograms.repairs.direction
+        )
+        values = survey.for_the_axis().values.real
+        trusted = (
+            None
+            if is_misread and settings.offset != "auto"
+            else values / (np.abs(values).max() or 1)
+        )
         offset = geometry.offset_of(scan, scanner, trusted, settings)
         scanner = geometry.binned(scanner, offset, settings.bin)
         self.geometry = geometry.with_grid(scan, scanner, trusted, settings)
         # A cone's voxels are cubes; other slices are as far apart as their rows.
-        rows_apart = self.geometry.spacing_at_axis * self.sinograms.step / settings.bin
+        rows_apart = self.geometry.row_spacing_at_axis * self.sinograms.step / settings.bin
         self.pixel_size = self.geometry.pixel_size(1 if scan.geometry == "cone" else rows_apart)
         is_found = settings.offset == "auto" or (settings.offset is None and not scan.is_plain)
         self.facts: dict[str, Any] = {"offset": offset} if is_found else {}
@@ -101,6 +114,9 @@ class ScanProblems:
         own = self.task.ranks.own(len(grid.degrees)) if is_sharded else slice(None)
         scanner = dataclasses.replace(grid.scanner(), degrees=tuple(grid.degrees[own].tolist()))
         weights = None if batch.weights is None else tensor(batch.weights[:, own])
+        if batch.is_bridged and self.is_default and self.is_fourier:
+            # A bridged outlier is as good as none, and without weights AᴴA stays a convolution.
+            weights = None
         return Views(scanner, grid.side, tensor(batch.values[:, own]), weights)
 
     def _flat_views(self, batch: Batch, is_sharded: bool = False) -> Views:
@@ -134,6 +150,8 @@ class ScanProblems:
         """``rows`` of the detector fall on one slice."""
         settings, prior = self.task.settings, problem.options.get("prior")
         is_truncated = bool(self.geometry.pad and self.geometry.is_truncated)
+        # They have been left out already.
+        problem = problem.with_options(reject_outliers=False)
         start = functools.partial(default.back_projection, A, problem.b, prior, is_truncated)
         if settings.is_fbp:
             invert = functools.partial(start, settings.filter or "ramp")
@@ -192,7 +210,7 @@ class ScanProblems:
         if self.is_default:
             # These steps keep no basis, and ``_slabs`` has dealt with the cap for all of them.
             problem = problem.with_options(max_memory=None)
-        return self._as_asked(problem, A, 1 / grid.spacing_at_axis)
+        return self._as_asked(problem, A, 1 / grid.row_spacing_at_axis)
 
     def _values(self, layers: int, rows: int) -> int:
         """That a solve holds."""
@@ -258,7 +276,25 @@ class ScanProblems:
             return problem
         return dataclasses.replace(problem, picture=lambda x: self._picture(x[None]))
 
-    def posed(self, output: Path | None) -> Posed:
+    def count_outliers(self) -> int | None:
+        """In the rows that have been read for the result, with a note."""
+        it = self.sinograms
+        counts = [it.outliers[row] for rows in it.slices for row in rows if row in it.outliers]
+        if total := int(sum(counts)):
+            note(
+                f"{self.scan.source}: {total} outlier(s) in {len(counts)} row(s), such as zingers, "
+                "get no weight; `reject_outliers=False` keeps them"
+            )
+        return total if it.rejects_outliers else None
+
+    def solve(self, output: Path | None, run: Run) -> Picture | PixelSize | None:
+        with run.ranks.together(patiently=True):
+            posed = self._posed(output)
+        picture = run.whole(posed) if isinstance(posed, InverseProblem) else posed(run)
+        run.result.outliers = self.count_outliers()
+        return picture
+
+    def _posed(self, output: Path | None) -> Posed:
         count, is_cone = len(self.sinograms.slices), self.scan.geometry == "cone"
         if (count > 1 or is_cone) and not holds_volumes(output):
             remedy = ", or pick one with `slices`" * (not is_cone)
@@ -269,7 +305,4 @@ class ScanProblems:
             return functools.partial(self._volume(slabs).solve, output)
         if count > 1 and not is_cone:
             return functools.partial(self._volume().solve, output)
-        if self.is_default:
-            # Posing it chooses λ, which is part of the solve's time.
-            return lambda run: run.whole(self._single(output))
         return self._single(output)

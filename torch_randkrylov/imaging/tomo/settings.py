@@ -9,9 +9,10 @@ from ..files.sources import InMemory, Source
 from ..files.units import Length
 from ..settings import Settings
 
+LENGTHS = ("pixel_size", "spacing", "source_distance", "detector_distance")
 _FOR_SCANS = (
     *("angles", "angles_var", "radians", "layout", "stack", "slices", "pad", "pixel_size"),
-    *("transmission", "flat", "dark", "remove_rings"),
+    *("transmission", "flat", "dark", "remove_rings", "align"),
 )
 _GEOMETRIES_OF = {
     **dict.fromkeys(_FOR_SCANS, ("parallel", "fan", "cone")),
@@ -48,6 +49,7 @@ class ScanSettings(Settings):
     dark: Source | float | None = None
     dark_var: str | None = None
     remove_rings: bool | None = None
+    align: bool | None = None
     slices: slice | None = None
     bin: int = 1
     offset: float | str | None = None
@@ -89,6 +91,11 @@ class ScanSettings(Settings):
                 raise ValueError(f"`{kind}_var` needs `{kind}=FILE`")
             if self.transmission is False and getattr(self, kind) is not None:
                 raise ValueError(f"`{kind}` has no use with `transmission=False`")
+
+    @property
+    def lengths(self) -> dict[str, Length]:
+        """Those that are given."""
+        return {name: length for name in LENGTHS if (length := getattr(self, name))}
 
     @property
     def files(self) -> list[Path]:

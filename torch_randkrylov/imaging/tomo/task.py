@@ -1,11 +1,12 @@
 """The task of tomography: it hands each input to the code for its kind."""
 
+import functools
 import os
 from pathlib import Path
 
+from ..files.folders import frames_of_scan
 from ..files.output import require_format_fits
 from ..files.sources import Source
-from ..files.stacks import frames_in
 from ..result import TaskResult
 from ..task import Posed, Task
 from .angles import given_angles
@@ -25,7 +26,7 @@ class TomoTask(Task[ScanSettings]):
         self.files = [each for each in self.inputs if isinstance(each, Path)]
         self.inputs = self.inputs[:1] if self.settings.stack else self.inputs
         for path in filter(os.path.exists, self.files + self.settings.files):
-            self.also_read += frames_in(path) if path.is_dir() else [path]
+            self.also_read += frames_of_scan(path) if path.is_dir() else [path]
 
     def load(self) -> None:
         self.angles = given_angles(self.settings)
@@ -37,9 +38,4 @@ class TomoTask(Task[ScanSettings]):
         require_format_fits(output, (2, 2))
         if self.settings.geometry == "rays":
             return ray_problem(self, source)
-        needs_distance = self.settings.geometry in ("fan", "cone") and self.scan is None
-        if needs_distance and not (
-            self.settings.source_distance or source.suffix.lower() == ".mat"
-        ):
-            raise ValueError(f'`geometry="{self.settings.geometry}"` needs `source_distance`')
-        return ScanProblems(self, self.read(source)).posed(output)
+        return functools.partial(ScanProblems(self, self.read(source)).solve, output)

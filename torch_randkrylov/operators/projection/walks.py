@@ -95,6 +95,8 @@ def beam_of_cone(volume: Shape, scanner: Scanner, panel: Shape) -> Beam:
             "plane, and at most 35° is supported; check spacing and the distances"
         )
     lengths = np.hypot(distance, detector_positions(panel[1], scanner.spacing, scanner.offset))
+    # As seen at the axis, since a far detector's own heights would overflow the fixed point.
+    heights, lengths = heights / scanner.magnification, lengths / scanner.magnification
     walks = walks_of(volume[1:], fan, torch.tensor(lengths).repeat(fan.shape[0]))
     rows = heights, np.hypot(1, heights[:, None] / lengths)
     return Beam(volume, walks, tuple(_to_fixed_point(torch.tensor(e)) for e in rows), scanner.lift)

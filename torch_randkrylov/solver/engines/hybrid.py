@@ -1,7 +1,7 @@
 """The hybrid engine: a Krylov process on the device, and λ and z from its small factors."""
 
-import functools
 import copy
+import functools
 from dataclasses import dataclass, replace
 
 import numpy as np

@@ -43,6 +43,7 @@ _HARMLESS: dict[str, tuple[Any, ...]] = {
     "orthogonalize": ("adaptive", "full"),
     "nonnegative": (False,),
     "keep_basis": (False,),
+    "reject_outliers": (False,),
     "noise": ("gaussian",),
 }
 

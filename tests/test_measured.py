@@ -116,3 +116,38 @@ def test_refraction_picks_get_a_note():
     points, picks = np.loadtxt(lines[2:65]), np.loadtxt(lines[67:])
     rays = np.hstack([*points[picks[:, :2].astype(int).T - 1], picks[:, 2:]])
     assert "straight rays leave" in tomo(BENCH, rays, "--geometry", "rays")[1]["notes"][-1]
+
+
+def test_the_tilt_series_is_read_from_its_own_order_and_table():
+    folder = data.FOLDER / "electron"
+    given = folder / "Projections_area1.mat", "--angles", folder / "angles.mat"
+    x, summary = tomo(BENCH, *given, "--slices", 30)
+    peaks = (x == scipy.ndimage.maximum_filter(x, 5)) & (x > 0.3 * x.max())
+    assert x.shape == (1, 131, 131) and peaks.sum() > 20 and not summary["outliers"]
+
+
+def test_a_beamline_file_is_read_by_its_image_keys():
+    for variable in (None, "entry/imaging/data"):
+        scan = rk.tomo.read_scan(data.FOLDER / "diad" / "k11-18014.nxs", data_var=variable)
+        assert scan.shape == (22, 3001, 26) and np.ptp(scan.degrees) == pytest.approx(180, abs=1)
+
+
+def test_one_scan_as_a_folder_and_as_mrc():
+    flags = "--angles", data.FOLDER / "savu_tiffs" / "angles91.txt", "--slices", 90
+    raw = tomo(BENCH, data.FOLDER / "savu_tiffs", *flags)[0]
+    mrc = tomo(BENCH, data.FOLDER / "savu_mrc" / "projections.mrc", "--transmission", *flags)[0]
+    assert distance(mrc, raw) < 0.1
+
+
+def test_stars_keep_their_flux_with_a_star_as_the_psf():
+    image, star = (data.FOLDER / "spitzer" / n for n in ("spitzer_example_image.fits", "star.fits"))
+    x, summary = deblur(BENCH, image, "--psf", star)
+    before, radii = np.nan_to_num(fits.getdata(image)), np.hypot(*np.mgrid[-14:15, -14:15])
+    is_star = (before == scipy.ndimage.maximum_filter(before, 29)) & (before > 1500)
+
+    def flux(values, row, column):
+        patch = values[row : row + 29, column : column + 29]
+        return (patch[radii <= 7] - np.median(patch[radii > 10])).sum()
+
+    ratios = [flux(x, *at) / flux(before, *at) for at in np.argwhere(is_star[14:-14, 14:-14])]
+    assert np.median(ratios) == pytest.approx(1, abs=0.03) and summary["outliers"] == 0

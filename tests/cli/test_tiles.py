@@ -89,5 +89,5 @@ def test_tiles_put_any_picture_together_again(seed, wraps):
         index = (np.array(span.solved) % n for span, n in zip(spans, shape, strict=True))
         paste(found, picture[np.ix_(*index)], spans)
     np.testing.assert_allclose(found, picture)
-    counted = sum(np.prod([s.share * len(s.solved) for s in spans]) for spans in tiles)
+    counted = sum(np.prod([s.own.stop - s.own.start for s in spans]) for spans in tiles)
     assert counted == pytest.approx(picture.size)

@@ -65,6 +65,7 @@ def test_the_device_refuses_what_a_gpu_would():
     + [{"nonnegative": True, "prior": 0.1, "lam": lam} for lam in ("auto", rk.Discrepancy(0.4))]
     + [{"penalty": p} for p in (DIFFERENCES, DIFFERENCES.toarray(), rk.Sparsity(1, DIFFERENCES))]
     + [{"noise": rk.Poisson(gain=0.001), "lam": lam, "penalty": "tv"} for lam in (5.0, "auto")]
+    + [{"reject_outliers": True, "lam": lam} for lam in (0.1, "auto")]
     + [{"x0": 0.5}, {"x0": TRUTH, "penalty": "tv"}, {"stop": rk.Discrepancy(0.5), "lam": 0}],
     ids=lambda options: str({k: str(v)[:12] for k, v in options.items()}),
 )
@@ -247,6 +248,7 @@ def test_a_logged_training_step(options, tmp_path):
         "deblur photo.npy --psf auto --penalty tv",
         "deblur photo.npy --psf motion:5,20 --lam 0.1 --weights weights.npy",
         "deblur photo.npy --psf gaussian:1 --precondition auto --max-memory 0.002",
+        "deblur spoilt.npy --psf gaussian:2",
         "solve A.npy b.npy --precision single --lam 1",
         "solve A.npz b.npy --precision single --method rlsqr --lam gcv",
         "tomo sinogram.npy --plot",
@@ -263,6 +265,7 @@ def test_subcommands(line, tmp_path, monkeypatch, capsys):
     scan = sinogram(16, np.arange(0, 180, 12))
     photo = rk.Blur(rk.defocus_psf(4), (256, 256))(photograph(size=256)) + 0.005 * randn(256, 256)
     arrays = {"photo": photo, "weights": photo > 0.1, "A": MATRIX, "b": MATRIX.sum(1) + 0.1}
+    arrays["spoilt"] = (photo + 9 * (randn(256, 256, seed=1) > 3)).clamp(max=5)
     for name, array in (arrays | {"sinogram": scan, "stack": np.stack([scan] * 3, 1)}).items():
         np.save(name, array)
     scipy.sparse.save_npz("A.npz", scipy.sparse.csr_array(MATRIX))

@@ -225,3 +225,15 @@ def test_radians_get_a_warning(build, recwarn):
 def test_a_bad_cone_is_refused(options, words):
     with pytest.raises(ValueError, match=words):
         cone(**options)
+
+
+def test_a_far_detector_sees_what_one_at_the_axis_does(path):
+    x, scan = (
+        torch.rand(1500, 4, 4, generator=torch.Generator().manual_seed(0)),
+        ([0, 50], (1500, 4)),
+    )
+    near = rk.Projector.cone_beam(x.shape, *scan, source_distance=5000)
+    far = rk.Projector.cone_beam(
+        x.shape, *scan, source_distance=5000, detector_distance=2495000, spacing=500
+    )
+    assert distance(far(x), near(x)) < 1e-3

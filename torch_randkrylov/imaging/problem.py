@@ -19,6 +19,8 @@ class Rejection(NamedTuple):
     without: Callable[["InverseProblem", Tensor], "InverseProblem"]
     # From the data and where a first fit is far off it: readings that need no further test.
     known_bad: Callable[[Tensor, Tensor], Tensor]
+    # By how many times their range an outlier lies beyond its neighbours.
+    margin: float
 
 
 @dataclass(frozen=True)

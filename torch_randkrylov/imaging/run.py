@@ -109,7 +109,9 @@ class Run:
                     self.settings.photons,
                 )
                 known_bad = functools.partial(problem.rejection.known_bad, problem.b)
-                result = without_outliers(fit, *given, is_rough=True, known_bad=known_bad)
+                result = without_outliers(
+                    fit, *given, margin=problem.rejection.margin, known_bad=known_bad
+                )
             else:
                 result = fit(None)
             if logger:

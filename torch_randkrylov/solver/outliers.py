@@ -24,9 +24,8 @@ from .result import Result
 FAR = 7.0
 # A suspect's error is at least this share of the greatest nearby.
 _PEAK = 0.5
-# For a model that is only roughly right: an error counts from this share of the data's deviation,
-# and a suspect and an outlier lie beyond their neighbours by these multiples of their range.
-_HARMLESS, _RANGES = 0.05, (0.5, 1.0)
+# For a model that is only roughly right, an error counts from this share of the data's deviation.
+_HARMLESS = 0.05
 _MOST_ROUNDS, _ENOUGH, _MEDIAN_OF_NORMAL = 8, 1 << 14, 0.6745
 
 Fit = Callable[[Tensor | None], Result]
@@ -86,21 +85,22 @@ def weights_without(outliers: Tensor | None, weights: Any, b: Tensor) -> Any:
 class Readings:
     """``data`` has ``dims`` dimensions after its batch, and neighbours within ``reach``.
 
-    With ``is_rough`` the model may be off by as much as the data varies nearby.
+    Where the model is only roughly right, it may be off by as much as the data varies nearby. An
+    outlier must then lie beyond its neighbours by ``margin`` times their range.
     """
 
     def __init__(
-        self, data: Tensor, usable: Tensor, dims: int, reach: tuple[int, ...], is_rough: bool
+        self, data: Tensor, usable: Tensor, dims: int, reach: tuple[int, ...], margin: float
     ) -> None:
         self.data, self.usable, self.dims, self.reach = data, usable, dims, reach
-        self.is_rough = is_rough
+        self.margin = margin
 
     def far(self, misfit: Tensor, scaled: Tensor, least_noise: float = 0) -> Tensor:
         """``misfit`` is the size of each error, and ``scaled`` that over the reading's noise."""
         some = self.data.flatten(-self.dims)[..., :: self.data.numel() // (16 * _ENOUGH) | 1]
         unit = (..., *[None] * self.dims)
         least = 100 * torch.finfo(some.dtype).eps * some.abs().amax(-1)[unit]
-        if self.is_rough:
+        if self.margin:
             ends = (some.kthvalue(1 + int(q * some.shape[-1])).values[unit] for q in (0.98, 0.02))
             least = least.maximum(_HARMLESS / 4 * torch.sub(*ends))
         noise = _typical(scaled, self.usable, self.dims).clamp(min=least_noise)
@@ -113,10 +113,10 @@ class Readings:
     def suspects(self, far: Tensor, misfit: Tensor, model: Tensor, rejected: Tensor) -> Tensor:
         sizes = misfit * (others := self.usable & ~rejected)
         found = far & others & (sizes >= _PEAK * _peaks(sizes, self.dims))
-        if self.is_rough:
+        if self.margin:
             low, high = _extremes(model, self.usable, self.reach)
             found &= misfit > _PEAK * (high - low)
-            found &= self._stands_out(others & ~found, _RANGES[0])
+            found &= self._stands_out(others & ~found, self.margin / 2)
         return found
 
     def confirmed(self, misfit: Tensor, scaled: Tensor, doubted: Tensor) -> Tensor:
@@ -125,8 +125,8 @@ class Readings:
         count = _around(others.to(scaled.dtype), self.reach, torch.add).clamp(min=1)
         nearby = (_around((scaled * others / unit).square(), self.reach, torch.add) / count).sqrt()
         found = doubted & (scaled > FAR * nearby * unit)
-        if self.is_rough:
-            found &= self._stands_out(others, _RANGES[1])
+        if self.margin:
+            found &= self._stands_out(others, self.margin)
         return found
 
 
@@ -140,7 +140,7 @@ class _Search:
         weights: Any,
         photons: Poisson | None,
         first: Result,
-        is_rough: bool,
+        margin: float,
     ) -> None:
         self.A, self.photons, dims = A, photons, len(A.out_shape)
         given = as_tensor(1.0 if weights is None else weights, "weights").detach()
@@ -149,7 +149,7 @@ class _Search:
             self.weights = self.weights * (sampled != 0)
         usable = (self.weights != 0).expand(*first.lam.shape, *A.out_shape)
         self.b = torch.where(usable, b.detach(), 0).to(torch.promote_types(b.dtype, first.x.dtype))
-        self.readings = Readings(self.b.real, usable, dims, (2, 2) if dims > 1 else (12,), is_rough)
+        self.readings = Readings(self.b.real, usable, dims, (2, 2) if dims > 1 else (12,), margin)
 
     @torch.no_grad()
     def judge(self, result: Result, rejected: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -174,12 +174,12 @@ def without_outliers(
     weights: Any = None,
     photons: Poisson | None = None,
     *,
-    is_rough: bool = False,
+    margin: float = 0.0,
     known_bad: Callable[[Tensor], Tensor] | None = None,
 ) -> Result:
     """The result of ``fit(outliers)``, which solves with no weight on them, and has them too.
 
-    ``is_rough`` is for a blur that is only roughly right. ``known_bad`` is shown where the first
+    ``margin`` is as in ``Readings``. ``known_bad`` is shown where the first
     fit is far off, and names readings that are to stay out.
     """
 
@@ -189,7 +189,7 @@ def without_outliers(
             return fit(outliers), caught
 
     first = last = fitted(None)
-    search = _Search(A, b, weights, photons, first[0], is_rough)
+    search = _Search(A, b, weights, photons, first[0], margin)
     tried = [kept_out := torch.zeros_like(search.readings.usable)]
     while True:
         far, stay, new = search.judge(last[0], tried[-1])

@@ -11,9 +11,10 @@ from .axis import centres_of_mass, find_offset
 from .beam import SMOOTHER, roughness
 
 # In detectors: the least drift of the axis over all rows, and the least jitter, that are undone.
-_LEAST_DRIFT, _LEAST_JITTER = 0.7, 0.2
+LEAST_DRIFT, _LEAST_JITTER = 0.7, 0.2
 # The offsets must lie on their line to within this share of the drift.
 _STRAIGHT = 0.12
+_SAME_SUM = 0.002
 _FEWEST_ROWS, _FEWEST_VIEWS, _FEWEST_DETECTORS = 4, 16, 24
 # Without a centre of mass: the most degrees between views, and the harmonics that are the object's.
 _WIDEST_STEP, _HARMONICS = 4, 3
@@ -48,7 +49,7 @@ def find_tilt(
         return np.array([find_offset(each, degrees, focal_length) for each in parts], float)
 
     # The two outermost rows settle it for most scans.
-    if abs(np.diff(offsets([sinograms[:1], sinograms[-1:]]))[0]) < _LEAST_DRIFT / 2:
+    if abs(np.diff(offsets([sinograms[:1], sinograms[-1:]]))[0]) < LEAST_DRIFT / 2:
         return 0.0
     found = offsets(list(sinograms[:, None]))
     rows, found = rows[np.isfinite(found)], found[np.isfinite(found)]
@@ -56,7 +57,30 @@ def find_tilt(
         return 0.0
     slope, start, *_ = scipy.stats.theilslopes(found, rows, method="joint")
     drift, off = abs(slope) * np.ptp(rows), np.abs(found - start - slope * rows)
-    return float(slope) if drift > max(_LEAST_DRIFT, np.quantile(off, 0.75) / _STRAIGHT) else 0.0
+    return float(slope) if drift > max(LEAST_DRIFT, np.quantile(off, 0.75) / _STRAIGHT) else 0.0
+
+
+def keeps_its_sums(sinograms: np.ndarray) -> bool:
+    """Does each row hold the same mass in all views, apart from the noise?"""
+    change = (sums := sinograms.sum(2, float)) - sums.mean(1, keepdims=True)
+    return bool(np.mean(change[:, 1:] * change[:, :-1]) < (_SAME_SUM * sums.mean()) ** 2)
+
+
+def rise_from_sums(above: np.ndarray, own: np.ndarray, below: np.ndarray) -> tuple[float, float]:
+    """The slope of the rows against the object's layers, and the share of the change it explains.
+
+    A row that cuts the layers at a slope gains that times the vertical change of their moment. This
+    shows the tilt of a round object, whose rows all have one offset. The slope is in units of the
+    distance between the three sets of rows.
+    """
+    places = np.arange(own.shape[-1]) - (own.shape[-1] - 1) / 2
+    gains, moments = (above + 4 * own + below).sum(2, float) / 6, (below - above) @ places / 2
+    gains, moments = (each - each.mean(1, keepdims=True) for each in (gains, moments))
+    both, first, second = (
+        float(np.sum(a * b)) + 1e-300
+        for a, b in ((gains, moments), (moments, moments), (gains, gains))
+    )
+    return both / first, both / first * both / second
 
 
 def _unexplained(places: np.ndarray, degrees: np.ndarray, harmonics: int) -> np.ndarray:

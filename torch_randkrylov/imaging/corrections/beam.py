@@ -30,7 +30,7 @@ def _running_median(values: np.ndarray) -> np.ndarray:
 def unlit_frames(signal: np.ndarray) -> np.ndarray:
     """From the counts above the dark field."""
     brightness = np.quantile(np.nan_to_num(signal, posinf=0, neginf=0), 0.9, axis=(0, 2))
-    return brightness < _NO_BEAM * np.quantile(brightness, 0.75)
+    return brightness.clip(0) < _NO_BEAM * np.quantile(brightness, 0.75)
 
 
 def _stand_out(values: np.ndarray, share: float) -> np.ndarray:
@@ -47,15 +47,23 @@ def _stand_out(values: np.ndarray, share: float) -> np.ndarray:
     return runs > 0
 
 
+def _tapered_mean(sinograms: np.ndarray) -> np.ndarray:
+    """Along the detector, so that a part of the object leaves it by degrees."""
+    taper = np.hanning(sinograms.shape[-1] + 2)[1:-1]
+    return sinograms @ (taper / taper.sum())
+
+
 def empty_frames(sinograms: np.ndarray) -> np.ndarray:
     """Those without the object's contrast, such as a flat among the projections."""
-    contrast = scipy.ndimage.uniform_filter1d(sinograms, 3).std(2, dtype=float).mean(0)
+    smooth = scipy.ndimage.uniform_filter1d(sinograms, 3).astype(float)
+    contrast = np.sqrt(_tapered_mean((smooth - _tapered_mean(smooth)[..., None]) ** 2)).mean(0)
     return _stand_out(contrast, _NO_CONTRAST) & (contrast < np.median(contrast))
 
 
 def odd_frames(sinograms: np.ndarray) -> np.ndarray:
     """Those whose sum says that they show something else."""
-    return _stand_out(sinograms.mean((0, 2), float), _ODD_SUM)
+    sums = sinograms.mean((0, 2), float), _tapered_mean(sinograms).mean(0)
+    return _stand_out(sums[0], _ODD_SUM) & _stand_out(sums[1], _ODD_SUM)
 
 
 def _smoothed(levels: np.ndarray, noise: float) -> np.ndarray:
@@ -79,6 +87,10 @@ def _beside_the_object(profiles: np.ndarray, noise: float) -> np.ndarray | None:
         return None
     levels = (ends * is_air).sum(0)[seen] / is_air.sum(0)[seen]
     levels = _smoothed(np.interp(np.arange(len(seen)), np.flatnonzero(seen), levels), noise)
+    sums = profiles.mean(1)
+    if levels.std() < _AGREED * contrast / 2 and (sums - levels).std() > sums.std():
+        # The beam has changed its shape, and not its strength.
+        levels = np.full_like(levels, levels.mean())
     return levels * (np.sqrt(np.mean(levels**2)) > max(_WORTHWHILE * contrast, 2 * noise))
 
 

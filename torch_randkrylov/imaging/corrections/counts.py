@@ -46,19 +46,22 @@ def _air(signal: np.ndarray) -> np.ndarray:
     return np.where(is_covered, usual, level)
 
 
-def _with_zeros(signal: np.ndarray, is_whole: bool) -> np.ndarray:
+def _with_zeros(signal: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """At a low dose, no photon counts as half of one. Starved rays become 0."""
-    if not 0 < (is_zero := signal <= 0).sum() < signal.size:
+    if not 0 < np.count_nonzero(signal <= 0) < signal.size:
         return signal
-    photon = max(signal[~is_zero].min(), 1 if is_whole else 1e-4 * signal.max())
+    steps = np.diff(np.unique(counts[np.isfinite(counts)]))
+    photon = steps.min() if len(steps) > _PLENTY else 0
+    photon = max(photon, 1e-4 * min(signal.max(), 1e4))
     nearby = scipy.ndimage.uniform_filter(signal.clip(0) / photon, (1, 3, 3))
     signal = np.where(nearby < _PLENTY, signal.clip(photon / 2), signal)
     return np.where(nearby < _STARVED, 0, signal)
 
 
 def _photon_weights(values: np.ndarray) -> np.ndarray:
-    """From each reading's neighbours too, so as not to follow its noise."""
-    return np.sqrt(scipy.ndimage.uniform_filter(np.exp(-values.clip(0, 30)), (1, 3, 3)).clip(1e-12))
+    """From each reading's neighbours alone: weights that followed its noise would bias it."""
+    own = np.exp(-values.clip(0, 30))
+    return np.sqrt((9 * scipy.ndimage.uniform_filter(own, (1, 3, 3)) - own).clip(1e-12) / 8)
 
 
 @dataclass(frozen=True)
@@ -99,7 +102,7 @@ def line_integrals(
         np.ptp(signal, axis=1, keepdims=True),
     )
     is_bad = (brightest < _DEAD * _typical(brightest)) | ((spread == 0) & (_typical(spread) > 0))
-    signal = _with_zeros(signal, is_whole=not np.any(np.nan_to_num(counts[:, :4]) % 1))
+    signal = _with_zeros(signal, counts)
     is_bad = is_bad | ~np.isfinite(counts)
     with np.errstate(divide="ignore", invalid="ignore"):
         if flat is None:

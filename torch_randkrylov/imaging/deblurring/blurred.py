@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ...operators.blur import Blur
@@ -20,6 +21,8 @@ from .plateaus import clipped_lights
 _USUAL_ERROR, _ERROR_PER_NORM = 0.05, 2.0
 # In PSFs: over this length the data is blended into one that obeys the boundary, where it is cut.
 FADE = 2
+# A star may stand out from its neighbours this many times as far as the PSF's peak does.
+_SHARPER = 3
 
 
 @dataclass(frozen=True)
@@ -41,7 +44,7 @@ class Blurred:
         return min(_USUAL_ERROR, _ERROR_PER_NORM * float(self.psf.norm()))
 
     @property
-    def _margins(self) -> tuple[tuple[int, ...], ...]:
+    def _margins(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
         return margins(tuple(self.psf.shape)) if self.boundary == "unknown" else ((0,), (0,))
 
     def _prior(self, guess: Tensor, part: Part) -> dict[str, Tensor]:
@@ -72,7 +75,8 @@ class Blurred:
             given = (each.cpu().numpy() for each in (b.real, self.psf, far))
             return torch.from_numpy(clipped_lights(*given)).to(far)
 
-        return Rejection(without, clipped)
+        second, first = F.pad(self.psf.flatten(), (0, 1)).topk(2).values.flip(0).tolist()
+        return Rejection(without, clipped, max(1, _SHARPER * (first / max(second, 1e-9) - 1)))
 
     def problem(self, part: Part, fades: bool = True) -> InverseProblem:
         pixels, psf, task = self.pixels, self.psf, self.pixels.task

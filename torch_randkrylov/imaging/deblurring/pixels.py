@@ -98,10 +98,12 @@ def _white(picture: Picture, settings: DeblurSettings) -> float | None:
 
 def _without_values(picture: Picture, source: Source) -> Picture:
     """With ``blanks`` wherever the file says so, in any of its ways."""
-    values, marked = picture.values, [picture.blanks]
-    if picture.no_data is not None:
-        marked += [values == picture.no_data, ~np.isfinite(values)]
-    blanks = functools.reduce(np.logical_or, [m for m in marked if m is not None], np.False_)
+    values, blanks = picture.values, picture.blanks
+    if picture.no_data is None:
+        return picture
+    blanks = (
+        (values == picture.no_data) | ~np.isfinite(values) | (False if blanks is None else blanks)
+    )
     if not blanks.any():
         return dataclasses.replace(picture, blanks=None)
     if blanks.all():
@@ -113,11 +115,18 @@ def _without_values(picture: Picture, source: Source) -> Picture:
     return dataclasses.replace(picture, blanks=blanks)
 
 
+def _wiped(picture: Picture) -> np.ndarray | None:
+    """The transparent pixels, unless the picture goes on beneath them."""
+    if picture.alpha is None or not 1 < (is_clear := picture.alpha == 0).sum() < is_clear.size:
+        return None
+    return None if np.ptp(picture.values[..., is_clear], axis=-1).any() else is_clear
+
+
 def pixels_of(task: Task[DeblurSettings], picture: Picture, source: Source) -> Pixels:
     weights, kept = task.weights(picture.values.shape, is_image=True), None
     picture = _without_values(picture, source)
     unseen = [] if picture.blanks is None else [picture.blanks]
-    if picture.alpha is not None and 0 < (is_clear := picture.alpha == 0).sum() < is_clear.size:
+    if (is_clear := _wiped(picture)) is not None:
         note(f"{source}: {is_clear.sum()} transparent pixel(s) get no weight")
         unseen.append(kept := np.broadcast_to(is_clear, picture.values.shape))
     if weights is None and not unseen and task.settings.rejects_outliers:

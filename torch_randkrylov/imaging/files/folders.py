@@ -42,7 +42,7 @@ def in_order(paths: Sequence[Path]) -> tuple[list[Path], np.ndarray | None]:
     """By the numbers of the frames, and with another number of the names that may be the angle."""
     if len(set(map(series_name, paths))) > 1 or not (whole := _varying(paths, _WHOLE)):
         return list(paths), None
-    numbers = whole if len(whole) == 1 else _varying(paths, _DECIMAL)
+    numbers = whole if len(whole) == 1 and _is_counter(whole[0]) else _varying(paths, _DECIMAL)
     counters = [each for each in numbers if _is_counter(each)][-1:]
     is_distinct = len(set(zip(*numbers, strict=True))) == len(paths)
     order = np.lexsort((counters or (numbers if is_distinct else whole))[::-1])
@@ -53,7 +53,9 @@ def in_order(paths: Sequence[Path]) -> tuple[list[Path], np.ndarray | None]:
     angles = (
         each[order]
         for each in numbers
-        if not _is_counter(each) and len(whole) > 1 and len(set(each)) > 0.9 * len(paths)
+        # Whole numbers alone may count every tenth frame.
+        if len(numbers) > 1 or (each % 1).any() or each.min() < 0
+        if not _is_counter(each) and len(set(each)) > 0.9 * len(paths)
         if np.ptp(each) >= _LEAST_SPAN and np.abs(each).max() <= _LARGEST_ANGLE
     )
     return [paths[i] for i in order], next(angles, None)

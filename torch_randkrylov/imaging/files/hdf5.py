@@ -58,7 +58,8 @@ def _located(name: str, dataset: Any) -> Path | None:
     """Where HDF5 finds a source: as named, under its prefix, beside the file, or from here."""
     own, given = Path(dataset.file.filename), Path(name)
     prefixes = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", str(own.parent))
-    folders = (*filter(None, prefixes.split(os.pathsep)), own.parent, ".", own.resolve().parent)
+    folders = [Path(each) for each in prefixes.split(os.pathsep) if each]
+    folders += [own.parent, Path(), own.resolve().parent]
     places = [Path(each, given.name if given.is_absolute() else given) for each in folders]
     places = [own] if name == "." else [given] * given.is_absolute() + places
     return next(filter(Path.is_file, places), None)

@@ -36,11 +36,15 @@ def _members(group: Any, kind: str) -> Iterator[Any]:
                 yield member
 
 
+def _member(group: Any, kind: str) -> Any:
+    return next(_members(group, kind), dict[str, Any]())
+
+
 def cameras_in(file: Any) -> dict[str, Camera]:
     """By the name of their entry, or by their own where an entry has several."""
     tops = {name: each for name in file if isinstance(each := file.get(name), h5py.Group)}
     groups = tops | {f"{name}/{part}": top.get(part) for name, top in tops.items() for part in top}
-    found = {}
+    found: dict[str, Camera] = {}
     for name, entry in groups.items():
         cameras = [
             Camera(entry, instrument, detector)
@@ -139,7 +143,7 @@ def _note_translations(sample: Any, keys: np.ndarray, path: Path) -> None:
 
 
 def read_nexus(path: Path, camera: Camera, needs_angles: bool) -> ScanFile:
-    detector, sample = camera.detector, next(_members(camera.entry, "sample"), {})
+    detector, sample = camera.detector, _member(camera.entry, "sample")
     # Frames that were taken only to check the alignment are marked in the second key alone.
     name = "image_key_control" if "image_key_control" in detector else "image_key"
     keys, count = hdf5.numbers_in(detector, name), hdf5.stack_at(path, detector, "data").shape[1]
@@ -156,7 +160,7 @@ def read_nexus(path: Path, camera: Camera, needs_angles: bool) -> ScanFile:
     sizes = [[hdf5.length_at(g, f"{a}_pixel_size") for a in "xy"] for g in (sample, detector)]
     lengths = {"at_axis": sizes[0][0], "spacing": sizes[1][0]}
     if any(lengths.values()):
-        source = next(_members(camera.instrument, "source"), {})
+        source = _member(camera.instrument, "source")
         lengths["source_distance"] = hdf5.length_at(source, "distance")
         lengths["detector_distance"] = hdf5.length_at(detector, "distance")
     width, height = next((pair for pair in sizes if all(pair)), (None, None))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Collection
 
 import numpy as np
 
@@ -123,12 +124,16 @@ def _spacing(scan: Scan, lengths: dict[str, float], magnification: float) -> flo
     return at_axis * magnification
 
 
+def require_source_distance(geometry: str | None, lengths: Collection[str]) -> None:
+    if geometry in ("fan", "cone") and "source_distance" not in lengths:
+        raise ValueError(f'`geometry="{geometry}"` needs `source_distance`')
+
+
 def unplaced(scan: Scan, settings: ScanSettings) -> Geometry:
     """The scanner without binning, before its axis and the grid are known."""
     lengths, unit = _lengths(scan, settings)
     is_physical, is_parallel = bool(unit or settings.pixel_size), scan.geometry == "parallel"
-    if not is_parallel and "source_distance" not in lengths:
-        raise ValueError(f'`geometry="{scan.geometry}"` needs `source_distance`')
+    require_source_distance(scan.geometry, lengths)
     source = math.inf if is_parallel else lengths["source_distance"]
     behind = 0.0 if is_parallel else lengths.get("detector_distance", 0.0)
     if "at_axis" in lengths and not settings.spacing:

@@ -229,8 +229,13 @@ def open_scan(
         found = _of_file(source, settings, needs_angles=angles is None)
     angles = settled(angles, found, source, settings)
     number, stored, order = angles and angles.number, found.data.stored_shape, found.data.order
+    is_tilt_series = isinstance(source, Path) and is_mrc(source)
     states_its_order = (
-        is_series or found.is_counts or found.angles is not None or order != PROJECTIONS
+        is_series
+        or is_tilt_series
+        or found.is_counts
+        or found.angles is not None
+        or order != PROJECTIONS
     )
     if found.is_one_sinogram:
         has_rows = found.angles is not None and (is_text(source) or number == stored[1])

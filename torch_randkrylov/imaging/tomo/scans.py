@@ -54,7 +54,6 @@ class ScanProblems:
             raise FileError(f'{scan.source}: is one sinogram; use `geometry="fan"`')
         self.sinograms = SinogramSource(scan, settings)
         scanner, survey = geometry.unplaced(scan, settings), Survey(self.sinograms)
-        symptoms.require_readings(scan, survey.batch)
         self.dtype = task.tensor(survey.batch.values[:0]).cpu().numpy().dtype
         is_misread = symptoms.is_misread(scan, survey.batch.values.real, settings)
         if settings.align or (settings.align is None and not is_misread):

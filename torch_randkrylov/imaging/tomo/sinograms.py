@@ -28,7 +28,7 @@ class Batch(NamedTuple):
     is_bridged: bool = False
 
 
-class Readings(NamedTuple):
+class StoredRows(NamedTuple):
     """Some rows as they are stored, each as ``(rows, frames, detectors)``."""
 
     rows: Sequence[int]
@@ -72,6 +72,7 @@ class SinogramSource:
         self.repairs = Repairs(np.zeros(len(scan.degrees), bool))
         asked = settings.reject_outliers
         self.rejects_outliers = not scan.is_plain if asked is None else asked
+        self.may_weigh = scan.file.is_counts and asked is not False
         # How many each row has.
         self.outliers: dict[int, int] = {}
         is_raw = scan.file.is_counts and not scan.is_plain
@@ -87,15 +88,15 @@ class SinogramSource:
         starts = range(chosen.start, min(chosen.stop, rows - depth + 1), self.step)
         self.slices = [range(start, start + depth) for start in starts]
 
-    def readings(self, rows: Sequence[int]) -> Readings:
+    def readings(self, rows: Sequence[int]) -> StoredRows:
         scan, kept = self.scan.file, (self.repairs.flat_frames, self.repairs.dark_frames)
         flat, dark = (
             None if each is None else each.rows(rows)[:, frames].astype(self.real)
             for each, frames in zip((scan.flat, scan.dark), kept, strict=True)
         )
-        return Readings(rows, scan.data.rows(rows), flat, dark)
+        return StoredRows(rows, scan.data.rows(rows), flat, dark)
 
-    def _line_integrals(self, readings: Readings, i: int) -> np.ndarray:
+    def _line_integrals(self, readings: StoredRows, i: int) -> np.ndarray:
         scan, row = self.scan.file, readings.counts[i, None]
         row = row.astype(np.result_type(row, self.real))
         if not scan.is_counts:
@@ -109,7 +110,7 @@ class SinogramSource:
             row -= self.repairs.levels[:, None]
         return row
 
-    def corrected(self, readings: Readings) -> Batch:
+    def corrected(self, readings: StoredRows) -> Batch:
         """But not yet aligned."""
         given, repairs, order = self.scan.weights, self.repairs, self.order
         values = np.empty(readings.counts.shape, np.result_type(readings.counts, self.real))
@@ -118,13 +119,13 @@ class SinogramSource:
         # One at a time, to keep the scratch memory small.
         for i, number in enumerate(readings.rows):
             is_known = np.isfinite(row := self._line_integrals(readings, i))[0]
-            unusable += np.count_nonzero(~is_known[~repairs.lost])
+            unusable += int(np.count_nonzero(~is_known[~repairs.lost]))
             trust[i] *= is_known & ~repairs.lost[:, None]
             row = filled(np.where(trust[i] == 0, np.nan, row), order)
             if self.rejects_outliers and not np.iscomplexobj(row):
                 found = np.empty_like(is_known)
                 found[order] = zingers(row[0, order], step, self.scan.file.is_counts)
-                self.outliers[number] = np.count_nonzero(found := found & (trust[i] != 0))
+                self.outliers[number] = int(np.count_nonzero(found := found & (trust[i] != 0)))
                 if found.any():
                     row, trust[i] = filled(np.where(found, np.nan, row), order), trust[i] * ~found
             if repairs.noise:

@@ -13,12 +13,15 @@ from ..files.checks import note
 from .geometry import Geometry
 from .layout import spread_over
 from .sinograms import Batch, SinogramSource
+from .symptoms import require_readings
 
 # Counts are weighted by their noise if the object lets under e to the minus this through somewhere.
 _DENSE = 3.0
 # In detectors, and as a share of them: a centre of mass that strays further from its sine is noted.
-_STRAY, _STRAY_SHARE = 1.0, 0.01
+_STRAY, _STRAY_SHARE = 1.0, 0.015
 _MOST_LISTED = 6
+# For a tilt from the rows' sums: the fewest rows, and the share of their change that it explains.
+_FEWEST_ROWS, _EXPLAINED = 24, 0.7
 
 
 def _listed(is_named: np.ndarray) -> str:
@@ -37,9 +40,10 @@ class Survey:
             self._judge_fields()
             self._lose(beam.unlit_frames(self.readings.signal), "have no beam")
         self.batch = source.corrected(self.readings)
+        require_readings(self.scan, self.batch)
         if source.rejects_outliers and not np.iscomplexobj(self.batch.values):
             self._judge_frames()
-        if self.scan.file.is_counts:
+        if source.may_weigh:
             self._weigh_counts()
 
     @property
@@ -86,12 +90,13 @@ class Survey:
         is_odd[views] = beam.odd_frames(values - levels[views, None])
         if levels.any():
             shares = np.exp(-levels[views])
+            is_far = bool(abs(np.median(shares) - 1) > 0.2)
             span = " to ".join(
                 dict.fromkeys(f"{each:.0%}" for each in (shares.min(), shares.max()))
             )
             note(
                 f"{self.name}: its beam or exposure is {span} of the flat field's, and was "
-                "evened out"
+                "evened out" + "; if it should not be, give the right `flat`" * is_far
             )
             self._settle(levels=levels)
         if self._lose(is_odd, "do not show what their neighbours do") or levels.any():
@@ -124,12 +129,36 @@ class Survey:
         if not scanner.is_parallel and turns_the_other_way(values, degrees, scanner.focal_length):
             degrees = -degrees
             tell("its direction of rotation is the reverse of its angles'", direction=-1)
-        if tilt := alignment.find_tilt(values, np.array(self.rows), degrees, scanner.focal_length):
+        tilt = self._tilt_from_sums(values) if scanner.is_parallel else 0.0
+        if tilt := tilt or alignment.find_tilt(
+            values, np.array(self.rows), degrees, scanner.focal_length
+        ):
             lean = np.degrees(np.arctan(tilt / scanner.aspect))
             tell(f"its rotation axis is tilted by {lean:.2g}°", tilt=tilt)
         if found:
             self._settle(**found, is_truncated=is_truncated(values))
             self.batch = self.source.unbinned(self.rows)
+
+    def _tilt_from_sums(self, values: np.ndarray) -> float:
+        count, _, detectors = self.scan.shape
+        if count < _FEWEST_ROWS or alignment.keeps_its_sums(values) or is_truncated(values):
+            return 0.0
+        apart, before, tilt = max(1, count // 64), self.source.repairs, 0.0
+        for number in range(3):
+            self._settle(tilt=tilt)
+            rows = (
+                self.source.unbinned([row + n for row in self.rows]) for n in (-apart, 0, apart)
+            )
+            rise, explained = alignment.rise_from_sums(
+                *(each.values[:, self._views] for each in rows)
+            )
+            tilt += rise * apart * self.scan.file.aspect**2
+            if not number and (
+                explained < _EXPLAINED or abs(tilt) * max(count, detectors) < alignment.LEAST_DRIFT
+            ):
+                return 0.0
+        self.source.repairs = before
+        return tilt
 
     def _note_sway(self, values: np.ndarray, degrees: np.ndarray) -> None:
         if (sway := alignment.sway(values, degrees, True)) is None:

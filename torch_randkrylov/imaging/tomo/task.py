@@ -4,12 +4,14 @@ import functools
 import os
 from pathlib import Path
 
+from ..files import hdf5
 from ..files.folders import frames_of_scan
 from ..files.output import require_format_fits
 from ..files.sources import Source
 from ..result import TaskResult
 from ..task import Posed, Task
 from .angles import given_angles
+from .geometry import require_source_distance
 from .inputs import Scan, open_scan
 from .ray_tables import ray_problem
 from .scans import ScanProblems
@@ -38,4 +40,6 @@ class TomoTask(Task[ScanSettings]):
         require_format_fits(output, (2, 2))
         if self.settings.geometry == "rays":
             return ray_problem(self, source)
+        if self.scan is None and source.suffix.lower() not in (".mat", *hdf5.SUFFIXES):
+            require_source_distance(self.settings.geometry, self.settings.lengths)
         return functools.partial(ScanProblems(self, self.read(source)).solve, output)

@@ -15,3 +15,10 @@ def test_a_cameras_counts_are_deblurred_in_its_own_units(cli):
     (summary,) = cli(f"{line} --noise poisson --json").records
     assert summary["penalty"] == "gradient" and summary["notes"] == []
     assert distance(np.load("x.npy"), x) < 0.8 * distance(b - 120, x)
+
+
+def test_a_long_solve_without_a_terminal_gives_signs_of_life(cli, monkeypatch):
+    monkeypatch.setattr("torch_randkrylov.imaging.run.QUIET", 0.01)
+    np.save("in.npy", np.random.default_rng(0).poisson(50 * np.outer(*[np.hanning(64)] * 2)))
+    said = cli("deblur in.npy --psf gaussian:1 --noise poisson -o out.npy").err
+    assert "progress: out.npy: solving for 00:0" in said

@@ -26,7 +26,7 @@ FAR = 7.0
 _PEAK = 0.5
 # For a model that is only roughly right, an error counts from this share of the data's deviation.
 _HARMLESS = 0.05
-_MOST_ROUNDS, _ENOUGH, _MEDIAN_OF_NORMAL = 8, 1 << 14, 0.6745
+_MOST_ROUNDS, _ENOUGH, _MEDIAN_OF_NORMAL = 8, 1 << 13, 0.6745
 
 Fit = Callable[[Tensor | None], Result]
 
@@ -57,10 +57,14 @@ def _extremes(values: Tensor, counts: Tensor, reach: tuple[int, ...]) -> tuple[T
     return -low, high
 
 
+def _some(values: Tensor, dims: int) -> Tensor:
+    """Enough of each sample's values for a quantile."""
+    return values.flatten(-dims)[..., :: math.prod(values.shape[-dims:]) // _ENOUGH | 1]
+
+
 def _typical(sizes: Tensor, counts: Tensor, dims: int) -> Tensor:
     """The standard deviation in each sample, from the median of some of the sizes that count."""
-    step = math.prod(sizes.shape[-dims:]) // _ENOUGH | 1
-    sizes, counts = (each.flatten(-dims)[..., ::step] for each in (sizes, counts))
+    sizes, counts = _some(sizes, dims), _some(counts, dims)
     median = sizes.masked_fill(~counts, torch.nan).nanmedian(-1).values.nan_to_num()
     return (median / _MEDIAN_OF_NORMAL)[(..., *[None] * dims)]
 
@@ -97,18 +101,19 @@ class Readings:
 
     def far(self, misfit: Tensor, scaled: Tensor, least_noise: float = 0) -> Tensor:
         """``misfit`` is the size of each error, and ``scaled`` that over the reading's noise."""
-        some = self.data.flatten(-self.dims)[..., :: self.data.numel() // (16 * _ENOUGH) | 1]
-        unit = (..., *[None] * self.dims)
-        least = 100 * torch.finfo(some.dtype).eps * some.abs().amax(-1)[unit]
-        if self.margin:
-            ends = (some.kthvalue(1 + int(q * some.shape[-1])).values[unit] for q in (0.98, 0.02))
-            least = least.maximum(_HARMLESS / 4 * torch.sub(*ends))
         noise = _typical(scaled, self.usable, self.dims).clamp(min=least_noise)
-        return (scaled > FAR * noise) & (misfit > least) & self.usable
+        if not (far := (scaled > FAR * noise) & self.usable).any():
+            return far
+        some, unit = _some(self.data, self.dims), (..., *[None] * self.dims)
+        least = 100 * torch.finfo(some.dtype).eps * some.abs().amax(-1)
+        if self.margin:
+            ends = (some.kthvalue(1 + int(q * some.shape[-1])).values for q in (0.98, 0.02))
+            least = least.maximum(_HARMLESS / 4 * torch.sub(*ends))
+        return far & (misfit > least[unit])
 
-    def _stands_out(self, others: Tensor, ranges: float) -> Tensor:
+    def _stands_out(self, others: Tensor) -> Tensor:
         low, high = _extremes(self.data, others, self.reach)
-        return (self.data - high).maximum(low - self.data) > ranges * (high - low).clamp(min=0)
+        return (self.data - high).maximum(low - self.data) > self.margin * (high - low).clamp(min=0)
 
     def suspects(self, far: Tensor, misfit: Tensor, model: Tensor, rejected: Tensor) -> Tensor:
         sizes = misfit * (others := self.usable & ~rejected)
@@ -116,7 +121,7 @@ class Readings:
         if self.margin:
             low, high = _extremes(model, self.usable, self.reach)
             found &= misfit > _PEAK * (high - low)
-            found &= self._stands_out(others & ~found, self.margin / 2)
+            found &= self._stands_out(others & ~found)
         return found
 
     def confirmed(self, misfit: Tensor, scaled: Tensor, doubted: Tensor) -> Tensor:
@@ -126,7 +131,7 @@ class Readings:
         nearby = (_around((scaled * others / unit).square(), self.reach, torch.add) / count).sqrt()
         found = doubted & (scaled > FAR * nearby * unit)
         if self.margin:
-            found &= self._stands_out(others, self.margin)
+            found &= self._stands_out(others)
         return found
 
 

@@ -69,8 +69,8 @@ class NoiseModel:
     """Of line integrals from counts."""
 
     in_open_beam: float
-    # Of a typical ray through the object. Quieter ones get no more weight than its 1, since the
-    # model's own error outweighs their noise.
+    # What the noisiest fifth of the rays through the object exceed. The others all get the weight
+    # 1, since the model's own error outweighs their noise, and uneven weights slow the solve.
     usual: float
 
     @classmethod
@@ -79,7 +79,7 @@ class NoiseModel:
         detail = np.diff(np.diff(values, axis=1), axis=2) * weights[:, 1:, 1:] / 2
         noise = max(float(deviation(detail)), _FAINTEST)
         is_object = values >= 0.1 * np.quantile(values, 0.9)
-        return cls(noise, noise / float(np.median(weights[is_object])))
+        return cls(noise, noise / float(np.quantile(weights[is_object], 0.2)))
 
     def weights(self, values: np.ndarray) -> np.ndarray:
         """Pixels cannot follow a dense object's edge, which adds an error to the rays along it."""

@@ -5,8 +5,9 @@ import itertools
 import numpy as np
 import scipy.ndimage as ndi
 
-# The least share of the outermost pixels that a fill covers, and the least and most of all pixels.
-_ON_BORDER, _FILLED = 0.05, (0.002, 0.9)
+# The least share of the outermost pixels that a fill covers, the least and most of all pixels, and
+# the most of its outermost ones that have another value beside them.
+_ON_BORDER, _FILLED, _RAGGED = 0.05, (0.002, 0.9), 0.15
 # At this share of a fill's rim the picture begins at once, with the second share of what it has a
 # little further in, and with so many times its noise.
 _MOSTLY, _AT_ONCE, _CLEARLY = 0.75, 0.75, 6
@@ -22,7 +23,9 @@ def _in_plane(dims: int) -> np.ndarray:
 
 
 def _border(values: np.ndarray) -> np.ndarray:
-    return np.concatenate([values[..., [0, -1], :].ravel(), values[..., [0, -1]].ravel()])
+    return np.concatenate(
+        [values[..., [0, -1], :].ravel(), values[..., [0, -1]].swapaxes(-1, -2).ravel()]
+    )
 
 
 def _components(region: np.ndarray, is_wanted: np.ndarray, most: float = 1.0) -> np.ndarray:
@@ -58,9 +61,12 @@ def filled_border(values: np.ndarray) -> np.ndarray | None:
     """What deskewing or registration has filled with a constant, from the picture's edge on."""
     if min(values.shape[-2:]) < 16 or values.dtype.kind not in "iuf":
         return None
-    levels, counts = np.unique(_border(values), return_counts=True)
+    levels, counts = np.unique(border := _border(values), return_counts=True)
     fill = float(levels[counts.argmax()])
     if counts.max() < _ON_BORDER * counts.sum() or not np.isfinite(fill):
+        return None
+    # Noise that is cut off at black leaves and reaches that level all along the border.
+    if np.count_nonzero(np.diff(border == fill)) > _RAGGED * counts.max():
         return None
     if not _FILLED[0] < (is_fill := values == fill).mean() < _FILLED[1]:
         return None
@@ -86,5 +92,7 @@ def clipped_lights(values: np.ndarray, psf: np.ndarray, is_unexplained: np.ndarr
     is_top = values == np.nanmax(values)
     if np.count_nonzero(is_top) < _FEWEST_CLIPPED:
         return np.zeros_like(is_top)
+    if not (is_steep := _too_steep(values, is_top, psf)).any():
+        return is_steep
     near = ndi.binary_dilation(is_unexplained, _in_plane(values.ndim), 2)
-    return _components(is_top, near & _too_steep(values, is_top, psf), _LARGEST_LIGHT)
+    return _components(is_top, near & is_steep, _LARGEST_LIGHT)

@@ -1,5 +1,6 @@
 """How far apart an image file says that its pixels are."""
 
+import contextlib
 import math
 import re
 from pathlib import Path
@@ -66,5 +67,7 @@ def sampling_of(path: Source, variable: str | None = None) -> Sampling:
         with open(path, "rb") as file:
             if file.read(4) not in MARKS:
                 return ()
-        with tifffile.TiffFile(path) as tiff:
+        # A description that cannot be read is no reason to refuse the pixels.
+        with tifffile.TiffFile(path) as tiff, contextlib.suppress(ValueError, TypeError):
             return _of_tiff(tiff)
+    return ()

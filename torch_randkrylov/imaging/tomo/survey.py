@@ -15,8 +15,9 @@ from .layout import spread_over
 from .sinograms import Batch, SinogramSource
 from .symptoms import require_readings
 
-# Counts are weighted by their noise if the object lets under e to the minus this through somewhere.
-_DENSE = 3.0
+# Counts are weighted if some line integrals exceed the first, and their noise the second, which is
+# that of 25 photons. Short of that, weights were measured to cost time and to gain nothing.
+_DENSE, _NOISY = 3.0, 0.2
 # In detectors, and as a share of them: a centre of mass that strays further from its sine is noted.
 _STRAY, _STRAY_SHARE = 1.0, 0.015
 _MOST_LISTED = 6
@@ -103,9 +104,11 @@ class Survey:
             self.batch = self.source.corrected(self.readings)
 
     def _weigh_counts(self) -> None:
-        values = self.batch.values.real
-        if np.quantile(values[:, :: 1 + values.shape[1] // 64], 0.998) > _DENSE:
-            self._settle(noise=NoiseModel.of(values[:, self._views]))
+        values = self.batch.values.real[:, self._views[:: 1 + len(self._views) // 256]]
+        if (densest := np.quantile(values, 0.998)) > _DENSE:
+            noise = NoiseModel.of(values)
+            if noise.in_open_beam * np.exp(min(densest, 30) / 2) > _NOISY:
+                self._settle(noise=noise)
 
     def align(self, scanner: Geometry, corrects: bool) -> None:
         """Or else only say what is out of line."""

@@ -188,3 +188,12 @@ def test_only_the_automatic_rule_gives_a_noise_level_and_layers_keep_the_rule():
     found = pickle.loads(pickle.dumps(layer)).solve(b.requires_grad_())
     assert found.lam >= 0.2 and found.x.requires_grad
     assert found.noise_level == pytest.approx(0.05 * b.norm().item() / 600**0.5, rel=0.15)
+
+
+@pytest.mark.parametrize("name", ["moon", "cell", "clock"])
+def test_a_picture_of_low_contrast_is_not_taken_for_empty_sky(name):
+    x, A = photograph(name, size=192), rk.Blur(rk.gaussian_psf(2.2), (192, 192), "symmetric")
+    noise = rk.Blur(rk.gaussian_psf(1.5), (192, 192))(randn(192, 192))
+    b = A(x) + 0.05 * x.mean() * noise / noise.std()
+    found, best = (rk.solve(A, b, lam=lam, prior=A(b)).x for lam in ("auto", rk.Optimal(x)))
+    assert distance(found, x) < min(distance(b, x), 1.15 * distance(best, x))

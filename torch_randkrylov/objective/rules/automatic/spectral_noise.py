@@ -39,6 +39,9 @@ _LAMS = np.geomspace(1e-4, 2, 100)
 # smooth the object away to calm the sky. There λ only keeps the noise from growing beyond this.
 _MOSTLY_SKY = (0.4, 0.6)
 _SKY_NOISE_GROWTH = 1.25
+# A sky holds no light, or has been subtracted: its level is within so many deviations of zero.
+# Without this, any picture of low contrast would pass for one.
+_EMPTY = (2, 4)
 # A PSF that fits badly leaves signal to the noise term. No noise is stronger than this many
 # times the spread within a typical block of pixels.
 _MOST_NOISE = 1.5
@@ -152,17 +155,19 @@ def _least_error_lam(
     return lowest_point(np.log(_LAMS), np.average(error, 1, bins.counts) + darkening)
 
 
-def _occupied_share(means: np.ndarray, coarse_noise: float) -> float:
-    """The share of a channel's blocks that stand out from its most common level."""
-    offsets = np.abs(means - np.nanmedian(means, 1, keepdims=True))
-    return float(np.mean(offsets[np.isfinite(offsets)] > 4 * math.sqrt(coarse_noise) / BLOCK))
+def _how_much_sky(means: np.ndarray, coarse_noise: float, noise_level: float) -> float:
+    """From 0 to 1, by each channel's most common level and the blocks that stand out from it."""
+    offsets = np.abs(means - (usual := np.nanmedian(means, 1, keepdims=True)))
+    occupied = np.mean(offsets[np.isfinite(offsets)] > 4 * math.sqrt(coarse_noise) / BLOCK)
+    light = np.nanmax(np.abs(usual)) / noise_level
+    return float(np.interp(occupied, _MOSTLY_SKY, (1, 0)) * np.interp(light, _EMPTY, (1, 0)))
 
 
-def _sparing_the_object(lam: float, bins: _Bins, noise: np.ndarray, occupied: float) -> float:
+def _sparing_the_object(lam: float, bins: _Bins, noise: np.ndarray, sky: float) -> float:
     growth = (bins.gain / (bins.gain + _LAMS[:, None] ** 2) ** 2) @ (noise * bins.counts)
     goal = _SKY_NOISE_GROWTH**2 * (noise @ bins.counts)
     calm = math.exp(np.interp(-math.log(goal), -np.log(growth), np.log(_LAMS)))
-    return lam * min(calm / lam, 1) ** np.interp(occupied, _MOSTLY_SKY, (1, 0))
+    return lam * min(calm / lam, 1) ** sky
 
 
 class NoiseSpectrum:
@@ -217,8 +222,8 @@ class NoiseSpectrum:
         lam = self._beyond_leakage(lam)
         means, spreads = block_statistics(channels)
         means = means.reshape(len(channels) // colours, colours, -1).swapaxes(0, 1)
-        occupied = _occupied_share(means.reshape(colours, -1), noise[bins.radii.argmin()])
-        lam = _sparing_the_object(lam, bins, noise, occupied)
         level = math.sqrt(np.average(share * power, weights=bins.counts))
+        sky = _how_much_sky(means.reshape(colours, -1), noise[bins.radii.argmin()], level)
+        lam = _sparing_the_object(lam, bins, noise, sky)
         level = min(level, _MOST_NOISE * float(np.nanmedian(spreads)) or level)
         return Noise(lam * self.top, level * scale)

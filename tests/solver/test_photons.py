@@ -131,9 +131,49 @@ def test_a_few_photons_in_the_dark_raise_no_doubt():
         (torch.eye(4), {"noise": rk.Poisson(offset=np.ones(3))}, ValueError, "offset has shape"),
         (-torch.eye(4), {}, ValueError, "makes it negative"),
         (1j * torch.eye(4), {}, ValueError, "real problem"),
-        (torch.eye(4, requires_grad=True), {}, NotImplementedError, "no gradient"),
     ],
 )
 def test_refusals(A, options, error, cause):
     with pytest.raises(error, match=cause):
         rk.solve(A, torch.ones(4), **{"noise": "poisson", "lam": 0.1} | options)
+
+
+@pytest.mark.parametrize("scene", ["photograph", "stars"])
+@pytest.mark.parametrize("peak", [5, 5000])
+def test_the_gradient_agrees_with_finite_differences(scene, peak):
+    psf, shape = rk.gaussian_psf(1.2).double(), (24, 24)
+    x = photograph(size=24).double() if scene == "photograph" else (randn(*shape) > 2).double()
+    x = x * peak / rk.Blur(psf, shape)(x).max()
+    b = torch.poisson(rk.Blur(psf, shape)(x) + 0.02 * peak, torch.Generator().manual_seed(0)) + 0.1
+    numbers = torch.tensor([0.3 / peak**0.5, 0.02 * peak, 0.1 * peak]).double()
+    inputs = [b, psf, torch.ones(shape).double(), *numbers]
+
+    def loss(b, psf, weights, lam, background, prior, **options):
+        options |= {"noise": rk.Poisson(background=background), "prior": prior * x / peak}
+        found = rk.solve(rk.Blur(psf, shape), b, lam=lam, weights=weights, **options).x
+        return (found - x).square().sum()
+
+    recorded = [each.clone().requires_grad_() for each in inputs]
+    for i, gradient in enumerate(torch.autograd.grad(loss(*recorded), recorded)):
+        # Along the gradient's own signs, so that its parts cannot cancel.
+        step = 1e-3 * inputs[i] * gradient.sign()
+        ahead, behind = (
+            loss(*inputs[:i], inputs[i] + each, *inputs[i + 1 :], max_iter=400, tol=1e-9)
+            for each in (step, -step)
+        )
+        assert float((gradient * step).sum()) == pytest.approx(float(ahead - behind) / 2, rel=0.05)
+
+
+@pytest.mark.parametrize("lam", [0.05, "auto"])
+def test_a_layer_trains_on_photons_and_gives_the_same_image(lam):
+    A = rk.Blur(rk.gaussian_psf(1.0), (16, 16))
+    b = torch.poisson(
+        A(100 * photograph(size=16)).expand(2, 16, 16), torch.Generator().manual_seed(0)
+    )
+    layer = rk.Reconstruction(A, lam=lam, learn_lam=lam != "auto", noise="poisson")
+    with torch.no_grad():
+        plain = layer(b)
+    (x := layer(b.requires_grad_())).sum().backward()
+    # A photon more is a photon more in the image.
+    assert torch.equal(x, plain) and b.grad.mean() == pytest.approx(1, abs=0.05)
+    assert all(each.grad is not None for each in layer.parameters())

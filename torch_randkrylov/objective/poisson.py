@@ -132,7 +132,7 @@ def counted(noise: Poisson, weighted: Problem, b: Tensor, weights: Any) -> tuple
     weights = plain.on_data(1 if weights is None else weights, "weights")
     photons = _above_zero((b - offset) / noise.gain * (weights != 0))
     floor, dark = (
-        _DARKEST * safe_divisor(photons.mean(1, keepdim=True)),
+        _DARKEST * safe_divisor(photons.detach().mean(1, keepdim=True)),
         weights * (offset + background),
     )
     whole = None if weighted.whole_data is None else weighted.whole_data - dark

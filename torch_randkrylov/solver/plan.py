@@ -88,3 +88,4 @@ class PhotonPlan(Plan):
     counts: Counts
     # With an automatic λ: the least-squares solve that suggests it, and gives the start.
     pilot: Plan | None
+    is_differentiated: bool

@@ -187,7 +187,7 @@ class _Planner:
 
     def with_photons(self, counts: Counts) -> PhotonPlan:
         objective, options, problem = self.objective, self.options, self.objective.problem
-        refuse_for_photons(self.request, counts, self._wants_gradient())
+        refuse_for_photons(self.request)
         self._ignore_if_set(_OF_A_BASIS, "the steps for counted photons build no Krylov basis")
         self.preconditioning.obstacle = "the steps for counted photons have a scaling of their own"
         products, pilot = problem.products(), None
@@ -195,11 +195,20 @@ class _Planner:
         refuse_negative_light(products, problem.b)
         if not self.rule.is_fixed:
             settings = Options(seed=options.seed, max_memory=options.max_memory)
-            pilot = plan_solve(
-                Request(Objective(counts.as_gaussian, objective.penalty), self.rule, settings)
-            )
+            with torch.no_grad():
+                pilot = plan_solve(
+                    Request(Objective(counts.as_gaussian, objective.penalty), self.rule, settings)
+                )
         common = self._common(problem, Constant(self.given.clone()), None)
-        return PhotonPlan(**common, products=products, counts=counts, pilot=pilot)
+        recorded = (counts.photons, counts.known, counts.trust)
+        is_differentiated = self._wants_gradient() or any(each.requires_grad for each in recorded)
+        return PhotonPlan(
+            **common,
+            products=products,
+            counts=counts,
+            pilot=pilot,
+            is_differentiated=is_differentiated,
+        )
 
     def _common(
         self, problem: Problem, chooser: Chooser, gradient_request: Request | None

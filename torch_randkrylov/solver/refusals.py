@@ -4,7 +4,6 @@ from torch import Tensor
 
 from ..krylov.methods import is_randomized, method_named
 from ..krylov.orthogonalize import POLICIES
-from ..objective.poisson import Counts
 from ..objective.rules.automatic.rule import Auto
 from ..operators.products import Products
 from .options import Options
@@ -87,17 +86,12 @@ def refuse_for_penalty(request: Request) -> None:
         raise ValueError("exact=False and keep_basis do not apply with this penalty or constraint")
 
 
-def refuse_for_photons(request: Request, counts: Counts, wants_gradient: bool) -> None:
+def refuse_for_photons(request: Request) -> None:
     rule, options = request.rule, request.options
     if not (rule.is_fixed or rule == Auto()):
         raise ValueError('noise="poisson" takes a number as lam, or "auto" with no operator error')
     if in_sketched_metric(options) or options.keep_basis:
         raise ValueError('exact=False and keep_basis do not apply with noise="poisson"')
-    if wants_gradient or counts.photons.requires_grad or counts.known.requires_grad:
-        raise NotImplementedError(
-            'noise="poisson" has no gradient, but an input requires one; detach it, or solve '
-            "under torch.no_grad()"
-        )
 
 
 def refuse_negative_light(products: Products, b: Tensor) -> None:

@@ -1,4 +1,4 @@
-"""The implicit gradient through total variation, sparsity and a bound.
+"""The implicit gradient through total variation, sparsity, a bound and counted photons.
 
 The minimizer is taken for that of the penalty with |t| rounded off. Pixels at the bound stay there,
 and on the others the objective's gradient vanishes.
@@ -15,6 +15,8 @@ from ...core.warnings import AccuracyWarning, warn
 from ...krylov.conjugate import conjugate_gradients
 from ...objective.objective import Objective
 from ...objective.penalties.base import weighted
+from ...objective.poisson import Counts
+from ...operators.products import Products
 from ..engines.solution import Smoothing
 from .first_order import following
 from .sources import Fingerprint
@@ -58,14 +60,22 @@ class Stationary:
         of_penalty = L.adjoint(
             penalty.gradient(self.Ld + (Ld - Ld.detach()), self.smoothing)
         ).flatten(1)
-        of_data = A.adjoint(problem.b - A.forward(d).flatten(1)).flatten(1)
+        of_data = self._descent(A, d)
         return following(d, of_data - lam.to(d.real).square()[:, None] * of_penalty, self._solve)
+
+    def _descent(self, A: Products, d: Tensor) -> Tensor:
+        """Minus half the data term's gradient."""
+        return A.adjoint(self.objective.problem.b - A.forward(d).flatten(1)).flatten(1)
+
+    def _normal(self, t: Tensor) -> Tensor:
+        """Half the data term's Hessian, times ``t``."""
+        return self.A.normal(t)
 
     @functools.cached_property
     def _gain(self) -> Tensor:
         """About ‖A‖², as a column."""
         probe = self.d / scale_of(self.d)
-        return safe_divisor(inner(probe, self.A.normal(probe)) / safe_divisor(inner(probe, probe)))[
+        return safe_divisor(inner(probe, self._normal(probe)) / safe_divisor(inner(probe, probe)))[
             :, None
         ]
 
@@ -74,7 +84,7 @@ class Stationary:
         penalty, d = self.objective.penalty, self.d
         if not (penalty.favours_points and penalty.p == 1):
             return self.L.forward(d).flatten(1)
-        of_data = self.A.adjoint(self.objective.problem.b - self.A.forward(d).flatten(1)).flatten(1)
+        of_data = self._descent(self.A, d)
         threshold = (
             self.shift
             / 2
@@ -91,7 +101,7 @@ class Stationary:
 
         def system(t: Tensor) -> Tensor:
             of_penalty = L.adjoint(hessian(L.forward(t).flatten(1))).flatten(1)
-            return torch.addcmul(A.normal(t), of_penalty, self.shift).mul_(self.is_free)
+            return torch.addcmul(self._normal(t), of_penalty, self.shift).mul_(self.is_free)
 
         inverse, weights = None, penalty.weights(self.Ld, self.smoothing)
         if weights is not None and (curvature := penalty.curvature(weights)) is not None:
@@ -108,3 +118,32 @@ class Stationary:
                 )
             )
         return t
+
+
+class StationaryLikelihood(Stationary):
+    """With the deviance as the data term."""
+
+    @torch.no_grad()
+    def __init__(
+        self,
+        counts: Counts,
+        objective: Objective,
+        d: Tensor,
+        lam: Tensor,
+        smoothing: Smoothing,
+        steps: int,
+    ) -> None:
+        mean = counts.mean(objective.problem.products().forward(d).flatten(1))
+        self.counts, self.curvature = (
+            counts,
+            counts.trust * counts.photons / (counts.gain * mean) ** 2,
+        )
+        super().__init__(objective, d, lam, smoothing, steps)
+
+    def _descent(self, A: Products, d: Tensor) -> Tensor:
+        it = self.counts
+        ratio = it.photons / it.mean(A.forward(d).flatten(1))
+        return A.adjoint((ratio - 1) * (it.trust / it.gain)).flatten(1)
+
+    def _normal(self, t: Tensor) -> Tensor:
+        return self.A.adjoint(self.curvature * self.A.forward(t).flatten(1)).flatten(1)

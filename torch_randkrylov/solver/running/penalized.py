@@ -21,7 +21,7 @@ from ..engines.likelihood import LikelihoodEngine
 from ..engines.observer import Observer
 from ..engines.solution import Smoothing
 from ..gradients.attach import with_gradient_of
-from ..gradients.nonsmooth import Stationary
+from ..gradients.nonsmooth import Stationary, StationaryLikelihood
 from ..plan import PenaltyPlan, PhotonPlan
 from ..result import Report
 from .finished import Finished
@@ -68,6 +68,12 @@ def _driven_with_penalty(
     return outcome, report, engine.final_smoothing() if plan.is_differentiated else None
 
 
+def _warn_in_backward_if_moving(d: Tensor, outcome: Outcome, most: float) -> None:
+    if (outcome.last_change[outcome.reasons == StopReason.MAX_ITER] > most).any():
+        warning = "the solve is too far from converged for its gradient to hold; raise max_iter"
+        d.register_hook(lambda _: warn(AccuracyWarning(warning)))
+
+
 def run_with_penalty(plan: PenaltyPlan, observer: Observer) -> Finished:
     outcome, report, smoothing = _driven_with_penalty(plan, observer)
     d, lam, request = outcome.x, outcome.lam, plan.request
@@ -77,9 +83,7 @@ def run_with_penalty(plan: PenaltyPlan, observer: Observer) -> Finished:
         lam = plan.given if request.rule.is_fixed else chosen_lam(plan, lam, rows_at)
         lam = with_gradient_of(outcome.lam, lam)
         d = rows_at(lam)
-        if (outcome.last_change[outcome.reasons == StopReason.MAX_ITER] > _STILL_MOVING).any():
-            warning = "the solve is too far from converged for its gradient to hold; raise max_iter"
-            d.register_hook(lambda _: warn(AccuracyWarning(warning)))
+        _warn_in_backward_if_moving(d, outcome, _STILL_MOVING)
     with torch.set_grad_enabled(plan.is_differentiated):
         x = plan.problem.layout.image(d)
     return Finished(outcome, x, lam, report, np.zeros_like(outcome.steps))
@@ -97,8 +101,9 @@ def chosen_lam(plan: PenaltyPlan, found: Tensor, rows_at: Map) -> Tensor:
 
 
 @torch.no_grad()
-def run_with_photons(plan: PhotonPlan, first: Finished | None, observer: Observer) -> Finished:
-    """``first`` is the plan's pilot, carried out."""
+def _driven_with_photons(
+    plan: PhotonPlan, first: Finished | None, observer: Observer
+) -> tuple[Outcome, Report, Smoothing | None]:
     request, counts, report = plan.request, plan.counts, Report(engine="likelihood")
     chooser, start, limits = plan.chooser, request.start, plan.limits
 
@@ -121,6 +126,19 @@ def run_with_photons(plan: PhotonPlan, first: Finished | None, observer: Observe
         lam, start = cross_validated(attempt, guess, *tried)
         chooser, report = Estimated(lam), replace(report, pilot=first.report)
         limits = replace(limits, tol=_SETTLED if limits.tol is None else limits.tol)
-    outcome = drive(engine(counts, chooser, start), limits, observer)
-    x = plan.problem.layout.image(outcome.x)
-    return Finished(outcome, x, outcome.lam, report, np.zeros_like(outcome.steps))
+    outcome = drive(last := engine(counts, chooser, start), limits, observer)
+    return outcome, report, last.final_smoothing() if plan.is_differentiated else None
+
+
+def run_with_photons(plan: PhotonPlan, first: Finished | None, observer: Observer) -> Finished:
+    """``first`` is the plan's pilot, carried out. An automatic λ counts as a constant."""
+    outcome, report, smoothing = _driven_with_photons(plan, first, observer)
+    d, lam, request = outcome.x, outcome.lam, plan.request
+    if smoothing is not None:
+        found = request.objective, d, lam, smoothing, request.options.step_limit
+        lam = with_gradient_of(lam, plan.given) if request.rule.is_fixed else lam
+        d = StationaryLikelihood(plan.counts, *found).rows_at(lam)
+        _warn_in_backward_if_moving(d, outcome, _SETTLED)
+    with torch.set_grad_enabled(plan.is_differentiated):
+        x = plan.problem.layout.image(d)
+    return Finished(outcome, x, lam, report, np.zeros_like(outcome.steps))

@@ -135,7 +135,7 @@ class Readings:
         return found
 
 
-class _Search:
+class _Judge:
     """Judges each fit, and says which readings the next is to leave out."""
 
     def __init__(
@@ -157,7 +157,7 @@ class _Search:
         self.readings = Readings(self.b.real, usable, dims, (2, 2) if dims > 1 else (12,), margin)
 
     @torch.no_grad()
-    def judge(self, result: Result, rejected: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def verdict(self, result: Result, rejected: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Where the fit is far off, which of the ``rejected`` stay so, and the new suspects."""
         model, factors, readings = self.A(result.x), self.weights, self.readings
         if self.photons is not None:
@@ -194,10 +194,10 @@ def without_outliers(
             return fit(outliers), caught
 
     first = last = fitted(None)
-    search = _Search(A, b, weights, photons, first[0], margin)
-    tried = [kept_out := torch.zeros_like(search.readings.usable)]
+    judge = _Judge(A, b, weights, photons, first[0], margin)
+    tried = [kept_out := torch.zeros_like(judge.readings.usable)]
     while True:
-        far, stay, new = search.judge(last[0], tried[-1])
+        far, stay, new = judge.verdict(last[0], tried[-1])
         if known_bad and len(tried) == 1 and far.any():
             kept_out = known_bad(far)
         found = kept_out | stay | new

@@ -65,7 +65,7 @@ def _photon_weights(values: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class NoiseModel:
+class CountingNoise:
     """Of line integrals from counts."""
 
     in_open_beam: float
@@ -74,7 +74,7 @@ class NoiseModel:
     usual: float
 
     @classmethod
-    def of(cls, values: np.ndarray) -> "NoiseModel":
+    def of(cls, values: np.ndarray) -> "CountingNoise":
         weights = _photon_weights(values)
         detail = np.diff(np.diff(values, axis=1), axis=2) * weights[:, 1:, 1:] / 2
         noise = max(float(deviation(detail)), _FAINTEST)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..corrections.alignment import shifted
-from ..corrections.counts import NoiseModel, filled, line_integrals
+from ..corrections.counts import CountingNoise, filled, line_integrals
 from ..corrections.fields import mean_field
 from ..corrections.rings import stripes
 from ..corrections.zingers import zingers
@@ -56,7 +56,7 @@ class Repairs:
     direction: int = 1
     is_truncated: bool = False
     # If counts are weighted by it.
-    noise: NoiseModel | None = None
+    noise: CountingNoise | None = None
 
 
 class SinogramSource:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..corrections import alignment, beam
 from ..corrections.axis import turns_the_other_way
-from ..corrections.counts import NoiseModel
+from ..corrections.counts import CountingNoise
 from ..corrections.fields import sound_frames
 from ..corrections.truncation import is_truncated
 from ..files.checks import note
@@ -106,7 +106,7 @@ class Survey:
     def _weigh_counts(self) -> None:
         values = self.batch.values.real[:, self._views[:: 1 + len(self._views) // 256]]
         if (densest := np.quantile(values, 0.998)) > _DENSE:
-            noise = NoiseModel.of(values)
+            noise = CountingNoise.of(values)
             if noise.in_open_beam * np.exp(min(densest, 30) / 2) > _NOISY:
                 self._settle(noise=noise)
 

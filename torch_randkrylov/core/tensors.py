@@ -13,6 +13,8 @@ Shape = tuple[int, ...]
 Map = Callable[[Tensor], Tensor]
 # What ``as_tensor`` takes.
 Array = Tensor | np.ndarray | complex | Sequence[float] | Sequence[Sequence[float]]
+# The median size of a normal variable, over its standard deviation.
+MEDIAN_OF_NORMAL = 0.6745
 
 
 def values_and_mask(value: Any) -> tuple[Any, np.ndarray | None]:

@@ -15,8 +15,8 @@ from .files.picture import Picture
 class Rejection(NamedTuple):
     """For a task whose model is only roughly right, and which has more to do about outliers."""
 
-    # The problem with no weight on them.
-    without: Callable[["InverseProblem", Tensor], "InverseProblem"]
+    # From the data and where it still has weight: the options that must not depend on the rest.
+    options: Callable[[Tensor, Tensor], dict[str, Tensor]]
     # From the data and where a first fit is far off it: readings that need no further test.
     known_bad: Callable[[Tensor, Tensor], Tensor]
     # By how many times their range an outlier lies beyond its neighbours.
@@ -58,9 +58,9 @@ class InverseProblem:
     def without(self, outliers: Tensor | None) -> "InverseProblem":
         if outliers is None or not outliers.any():
             return self
-        if self.rejection:
-            return self.rejection.without(self, outliers)
-        return self.with_options(weights=self.weighted((~outliers).to(self.b.real.dtype)))
+        weights = self.weighted((~outliers).to(self.b.real.dtype))
+        others = self.rejection.options(self.b, weights != 0) if self.rejection else {}
+        return self.with_options(weights=weights, **others)
 
     @property
     def own_penalty(self) -> str | None:

@@ -14,7 +14,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..core.tensors import as_tensor, working_dtype
+from ..core.tensors import MEDIAN_OF_NORMAL, as_tensor, working_dtype
 from ..core.warnings import recording, warn
 from ..objective.poisson import Poisson
 from ..operators.base import LinearOperator
@@ -26,7 +26,7 @@ FAR = 7.0
 _PEAK = 0.5
 # For a model that is only roughly right, an error counts from this share of the data's deviation.
 _HARMLESS = 0.05
-_MOST_ROUNDS, _ENOUGH, _MEDIAN_OF_NORMAL = 8, 1 << 13, 0.6745
+_MOST_ROUNDS, _ENOUGH = 8, 1 << 13
 
 Fit = Callable[[Tensor | None], Result]
 
@@ -66,10 +66,10 @@ def _typical(sizes: Tensor, counts: Tensor, dims: int) -> Tensor:
     """The standard deviation in each sample, from the median of some of the sizes that count."""
     sizes, counts = _some(sizes, dims), _some(counts, dims)
     median = sizes.masked_fill(~counts, torch.nan).nanmedian(-1).values.nan_to_num()
-    return (median / _MEDIAN_OF_NORMAL)[(..., *[None] * dims)]
+    return (median / MEDIAN_OF_NORMAL)[(..., *[None] * dims)]
 
 
-def bridged(data: Tensor, is_known: Tensor) -> Tensor:
+def filled_in(data: Tensor, is_known: Tensor) -> Tensor:
     """Images with the mean of the nearest known pixels in their gaps, or else that of all."""
     data, known = torch.where(is_known, data, 0), is_known.to(data.real.dtype)
     sums, counts = (_around(each, (2, 2), torch.add) for each in (data, known))

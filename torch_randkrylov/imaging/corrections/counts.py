@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.ndimage
 
+from ...core.tensors import MEDIAN_OF_NORMAL
+
 # A pixel is dead if it answers with less than this share of what its neighbours do.
 _DEAD, _NEIGHBOURS = 0.2, 9
 # Under this share of the flat field's top lie dead stretches and the shadows of slits.
@@ -20,7 +22,7 @@ _ALIASED, _FAINTEST = 0.1, 1e-3
 
 def deviation(values: np.ndarray, axis: int | None = None) -> np.ndarray:
     """The standard deviation about zero, from the median so that outliers do not count."""
-    return np.median(np.abs(values), axis) / 0.6745
+    return np.median(np.abs(values), axis) / MEDIAN_OF_NORMAL
 
 
 def _typical(values: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from torch import Tensor
 from ...operators.blur import Blur
 from ...operators.boundaries import pad, window
 from ...operators.convolution import margins
-from ...solver.outliers import bridged
+from ...solver.outliers import filled_in
 from ..files.units import Sampling
 from ..problem import InverseProblem, Rejection
 from .pixels import Part, Pixels
@@ -66,17 +66,15 @@ class Blurred:
         return {}
 
     def _rejection(self, part: Part) -> Rejection:
-        def without(problem: InverseProblem, outliers: Tensor) -> InverseProblem:
-            weights = problem.options.get("weights", 1) * (~outliers).to(problem.b.real.dtype)
-            prior = self._prior(bridged(problem.b, weights != 0), part)
-            return problem.with_options(weights=weights, **prior)
+        def prior(b: Tensor, is_known: Tensor) -> dict[str, Tensor]:
+            return self._prior(filled_in(b, is_known), part)
 
         def clipped(b: Tensor, far: Tensor) -> Tensor:
             given = (each.cpu().numpy() for each in (b.real, self.psf, far))
             return torch.from_numpy(clipped_lights(*given)).to(far)
 
         second, first = F.pad(self.psf.flatten(), (0, 1)).topk(2).values.flip(0).tolist()
-        return Rejection(without, clipped, max(1, _SHARPER * (first / max(second, 1e-9) - 1)))
+        return Rejection(prior, clipped, max(1, _SHARPER * (first / max(second, 1e-9) - 1)))
 
     def problem(self, part: Part, fades: bool = True) -> InverseProblem:
         pixels, psf, task = self.pixels, self.psf, self.pixels.task
@@ -84,13 +82,11 @@ class Blurred:
         options: dict[str, Any] = {"reject_outliers": False}
         if pixels.weights is not None:
             options["weights"], guess = task.tensor(part.of(pixels.weights)), pixels.filled(part)
-        ends = self._margins
-        frame, padded = (
-            window(ends[0], b.shape[-len(ends[0]) :]),
-            pad(guess, *ends, "symmetric").shape,
-        )
+        before, after = self._margins
+        sides = b.shape[-len(before) :]
+        frame, padded = window(before, sides), map(sum, zip(before, sides, after, strict=True))
         # The channels of a stack are problems of their own.
-        image = tuple(padded[-3:])
+        image = (*b.shape[: -len(before)], *padded)[-3:]
         boundary = "valid" if self.boundary == "unknown" else self.boundary
         key = image, boundary, self.name, psf.shape, self.sampling
         operator = task.built(key, lambda: Blur(psf, image, boundary))

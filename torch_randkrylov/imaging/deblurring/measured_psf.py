@@ -23,7 +23,7 @@ _OFF_CENTRE = 0.75
 # Shares of the light that may be cut off: for speed, and to fit into the image.
 _NEGLIGIBLE, _BEARABLE = 1e-3, 0.1
 # Wings level off into a sky if that has this share of the outermost ring's light. Another star has
-# so many times the light that lies opposite.
+# so many times the light that is usual at its radius.
 _SKY, _OTHER_STAR = 0.55, 4
 # Two pixel sizes count as the same within the first ratio, and beyond the second one is wrong.
 _SAME_SIZE, _ABSURD = 1.02, 32

@@ -50,11 +50,9 @@ class DeblurSettings(PhotonSettings):
 
     @property
     def rejects_outliers(self) -> bool:
-        return self.takes_weights if self.reject_outliers is None else self.reject_outliers
-
-    @property
-    def takes_weights(self) -> bool:
-        """Would a second solve with weights be the same kind of solve?"""
+        """By default, wherever a second solve with weights would be the same kind of solve."""
+        if self.reject_outliers is not None:
+            return self.reject_outliers
         return not (
             self.needs_square_operator or isinstance(self.lam, Discrepancy) or self.lam == 0
         )

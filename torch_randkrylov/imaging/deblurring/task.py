@@ -62,7 +62,8 @@ class DeblurTask(Task[DeblurSettings]):
     def pose(self, source: Source, output: Path | None, result: TaskResult) -> Posed:
         picture, settings = self._picture(source), self.settings
         require_format_fits(output, shape := picture.values.shape, picture.is_stack)
-        pixels, sampling = pixels_of(self, picture, source), sampling_of(source, settings.data_var)
+        pixels = pixels_of(self, picture, source)
+        sampling = sampling_of(source, settings.data_var) if self.psfs.path else ()
         result.linear_light = bool(pixels.white)
         if pixels.white and settings.linear_light is None:
             result._chosen["linear_light"] = True

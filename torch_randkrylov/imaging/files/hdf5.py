@@ -155,16 +155,21 @@ def _order(axes: list[str], path: Path) -> Order:
     return places[0], places[1], places[2]
 
 
-def stack_at(path: Path, group: Any, name: str, frames: np.ndarray | None = None) -> Stack:
-    """The dataset, or some of its frames. A 2-D one is a single frame."""
-    dataset, place = dataset_in(group, name), (group.file.filename, group.name)
+def stack_at(path: Path, group: Any, name: str) -> Stack:
+    """A 2-D dataset is a single frame."""
+    dataset = dataset_in(group, name)
     if dataset.ndim not in (2, 3) or dataset.dtype.kind not in "iuf" or not dataset.size:
         raise FileError(f"{name} is {dataset.dtype} of shape {dataset.shape}, not projections")
-    axes, shape = axes_of(group, name), [1, *dataset.shape][-3:]
+    axes, shape = axes_of(group, name), (1, *dataset.shape)[-3:]
     order = _order([".", *axes][-3:], path) if axes else PROJECTIONS
-    chosen = np.arange(shape[order[1]]) if frames is None else frames
-    shape[order[1]] = len(chosen)
     require_sane_size([shape[order[1]], shape[order[2]]])
+    return frames_at(path, group, name, order, np.arange(shape[order[1]]))
+
+
+def frames_at(path: Path, group: Any, name: str, order: Order, chosen: np.ndarray) -> Stack:
+    """Some frames of a dataset that ``stack_at`` has checked, which opens all its sources."""
+    place, shape = (group.file.filename, group.name), [1, *group[name].shape][-3:]
+    shape[order[1]] = len(chosen)
 
     def read(axis: int, indices: list[int]) -> np.ndarray:
         picked, index = chosen, [slice(None)] * 3

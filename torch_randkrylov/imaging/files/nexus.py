@@ -12,6 +12,7 @@ from . import hdf5
 from .checks import FileError, note
 from .scan_file import ScanFile
 from .stacks import Stack, with_gaps
+from .units import aspect_of
 
 _PROJECTION, _FLAT, _DARK = 0, 1, 2
 # The bits of a pixel mask that rule a pixel out.
@@ -146,11 +147,13 @@ def read_nexus(path: Path, camera: Camera, needs_angles: bool) -> ScanFile:
     detector, sample = camera.detector, _member(camera.entry, "sample")
     # Frames that were taken only to check the alignment are marked in the second key alone.
     name = "image_key_control" if "image_key_control" in detector else "image_key"
-    keys, count = hdf5.numbers_in(detector, name), hdf5.stack_at(path, detector, "data").shape[1]
-    if len(keys) != count:
+    keys, whole = hdf5.numbers_in(detector, name), hdf5.stack_at(path, detector, "data")
+    if len(keys) != (count := whole.shape[1]):
         raise FileError(f"has {count} frames, but {len(keys)} image keys")
     data, flat, dark = (
-        hdf5.stack_at(path, detector, "data", np.flatnonzero(keys == key)) if key in keys else None
+        hdf5.frames_at(path, detector, "data", whole.order, np.flatnonzero(keys == key))
+        if key in keys
+        else None
         for key in (_PROJECTION, _FLAT, _DARK)
     )
     if data is None:
@@ -173,7 +176,7 @@ def read_nexus(path: Path, camera: Camera, needs_angles: bool) -> ScanFile:
         in_radians,
         is_counts=True,
         lengths={name: length for name, length in lengths.items() if length},
-        aspect=height.to(width.unit) / width.value if width and height else 1.0,
+        aspect=aspect_of(width, height),
         is_projection=keys == _PROJECTION,
         exposures=_exposures(detector, keys),
         mirrored=_mirrored(detector, path),

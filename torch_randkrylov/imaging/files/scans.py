@@ -16,7 +16,7 @@ from .matlab import read_matlab
 from .nexus import cameras_in, read_nexus
 from .scan_file import ScanFile
 from .stacks import Stack, contiguous, in_memory
-from .units import Length
+from .units import Length, aspect_of
 
 # All are sizes at the sample.
 _EXCHANGE_PIXEL_SIZES = (
@@ -63,7 +63,7 @@ def _data_exchange(path: Path, group: Any, name: str, needs_angles: bool) -> Sca
         is_counts=flat is not None or hdf5.unit_of(group[name]).lower() == "counts",
         lengths={"at_axis": width} if width else {},
         is_one_sinogram=is_one_sinogram,
-        aspect=height.to(width.unit) / width.value if width and height else 1.0,
+        aspect=aspect_of(width, height),
     )
 
 

@@ -38,6 +38,11 @@ class Length(NamedTuple):
 Sampling = tuple[Length | None, ...]
 
 
+def aspect_of(width: Length | None, height: Length | None) -> float:
+    """Pixels are square unless both sizes are stated."""
+    return height.to(width.unit) / width.value if width and height else 1.0
+
+
 class PixelSize(NamedTuple):
     side: float
     # From one slice to the next.

@@ -18,6 +18,7 @@ from ..files.scans import read_hdf5, read_helsinki, read_tilt_series
 from ..files.sources import Source
 from ..files.stacks import PROJECTIONS, Stack, in_memory, stack_in
 from ..files.text import read_table
+from ..files.units import aspect_of
 from .angles import Angles, listed_in, settled
 from .layout import sinogram_order, stack_order, swapped
 from .settings import ScanSettings
@@ -191,8 +192,7 @@ def _with_pixel_size(scan: ScanFile, settings: ScanSettings) -> ScanFile:
     height, width = (sizes[axis] for axis in scan.data.order[::2])
     if not width or width.unit == "arcsec" or any(not n.unit for n in settings.lengths.values()):
         return scan
-    aspect = height.to(width.unit) / width.value if height else 1.0
-    return dataclasses.replace(scan, lengths={"spacing": width}, aspect=aspect)
+    return dataclasses.replace(scan, lengths={"spacing": width}, aspect=aspect_of(width, height))
 
 
 def _upright(scan: ScanFile, source: Source) -> ScanFile:

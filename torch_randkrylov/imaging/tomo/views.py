@@ -10,12 +10,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ...core.tensors import MEDIAN_OF_NORMAL
 from ...operators.geometry import Scanner
 from ...operators.projection.fourier import unseen
 
 # Differences across the views and along the row, which leave little but white noise.
 _HIGH_PASS = np.outer([1, -2, 1], [1, -4, 6, -4, 1]) / math.sqrt(6 * 70)
-_MEDIAN_OF_NORMAL, _ENOUGH_READINGS = 0.6745, 1 << 17
+_ENOUGH_READINGS = 1 << 17
 # The share of the detectors that count as the quietest. Simulated air may have no noise at all, so
 # they count as at least the second share of the usual level.
 _QUIETEST, _LEAST_SHARE = 0.02, 0.2
@@ -67,7 +68,7 @@ class Views:
 
     def noise_level(self) -> Tensor:
         """Of each slice's weighted readings, were the noise white. Sharp texture counts too."""
-        return self._detail.flatten(1).nanmedian(1).values.nan_to_num() / _MEDIAN_OF_NORMAL
+        return self._detail.flatten(1).nanmedian(1).values.nan_to_num() / MEDIAN_OF_NORMAL
 
     def least_noise_level(self) -> Tensor:
         """The same for the quietest detectors, which see the least texture."""

@@ -9,7 +9,7 @@ import math
 import numpy as np
 import torch
 
-from ....core.tensors import cast_like
+from ....core.tensors import MEDIAN_OF_NORMAL, cast_like
 from ...problem import Problem
 from .choice import ParameterChoice
 
@@ -30,7 +30,7 @@ def has_flat_spectrum(problem: Problem) -> bool:
 
 def _level(values: np.ndarray) -> float:
     """The standard deviation of Gaussian noise from its median, which edges hardly move."""
-    median = math.sqrt(math.log(2)) if np.iscomplexobj(values) else 0.6745
+    median = math.sqrt(math.log(2)) if np.iscomplexobj(values) else MEDIAN_OF_NORMAL
     return float(np.median(np.abs(values))) / median
 
 

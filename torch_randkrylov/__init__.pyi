@@ -12,6 +12,7 @@ from .imaging.deblurring.task import deblur as deblur
 from .imaging.result import TaskResult as TaskResult
 from .nn.plug_and_play import PlugAndPlay as PlugAndPlay
 from .nn.reconstruction import Reconstruction as Reconstruction
+from .objective.penalties.learned import LearnedPenalty as LearnedPenalty
 from .objective.penalties.sparsity import Sparsity as Sparsity
 from .objective.penalties.total_variation import TotalVariation as TotalVariation
 from .objective.poisson import Poisson as Poisson

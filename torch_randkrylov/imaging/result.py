@@ -41,7 +41,8 @@ class TaskResult:
         image: a tensor in the input's units. A deblurred image has the input's shape, and a scan
             gives ``(H, W)`` or ``(slices, H, W)``.
         lam, noise_level, residual: λ, the estimated standard deviation of the noise, and ‖Ax − b‖.
-        psf, psf_name: the PSF that was used, and the form in which ``deblur`` would take it.
+        psf, psf_name: the PSF that was used, and the form in which ``deblur`` would take it;
+            ``"shake"`` if it was found and has no such form.
         linear_light: whether the sRGB curve was undone for the solve.
         offset: if it was searched for, how many detectors past the middle the axis is seen.
         pixel_size, unit: the side of a pixel, if the scan or the call gave physical lengths.

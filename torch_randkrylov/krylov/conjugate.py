@@ -158,8 +158,12 @@ def conjugate_gradients(
     limits: Tensor,
     inverse: Map | None = None,
     start: Tensor | None = None,
+    may_be_indefinite: bool = False,
 ) -> tuple[Tensor, Tensor]:
-    """Solve each sample in at most its limit of steps; return the solution and its residual."""
+    """Solve each sample in at most its limit of steps; return the solution and its residual.
+
+    If the system ``may_be_indefinite``, a sample stops at its first negative curvature (Steihaug).
+    """
     scale = scale_of(right)
     right = right / scale
     state = ConjugateGradients(system, right, inverse, None if start is None else start / scale)
@@ -171,7 +175,9 @@ def conjugate_gradients(
         running = (left > goal) & (limits > step)
         if step % block == 0 and not running.any():
             break
-        state.step(running)
+        gain = state.step(running)
+        if may_be_indefinite:
+            limits = limits * (gain > 0)
     return state.solution.mul_(scale), state.residual.mul_(scale)
 
 

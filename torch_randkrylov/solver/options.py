@@ -129,8 +129,8 @@ def as_rule(lam: Any) -> Rule:
 def as_penalty(penalty: Any, problem: Problem) -> Penalty:
     A = problem.operator
     if penalty is None or isinstance(penalty, str):
-        return PENALTIES["identity" if penalty is None else penalty](A)
-    if isinstance(penalty, PenaltyChoice):
+        found, given = PENALTIES["identity" if penalty is None else penalty](A), None
+    elif isinstance(penalty, PenaltyChoice):
         found, given = penalty.on_images_of(A), penalty.given_operator()
         if penalty.weights is not None:
             shape = found.operator.out_shape[found.coupled :]
@@ -140,4 +140,5 @@ def as_penalty(penalty: Any, problem: Problem) -> Penalty:
         found, given = Penalty(operator_on_images_of(penalty, A)), penalty
     if is_host_matrix(given):
         move_to_data(found.operator, problem.b)
+    found.move_to(problem.b)
     return found

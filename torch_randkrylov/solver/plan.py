@@ -31,6 +31,8 @@ class Request:
     is_pilot: bool = False
     # If the data term is theirs, and not the problem's least squares.
     counts: Counts | None = None
+    # For counted photons: may cross-validation choose among the penalties on the gradient?
+    may_choose_penalty: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,6 +49,8 @@ class Plan:
     ignored: tuple[OptionWarning, ...]
     # If a gradient is wanted but this engine has none, it comes from a solve of this request.
     gradient_request: Request | None
+    # For a penalty with local minima: the solve that gives the start, and an automatic λ.
+    convex: "Plan | None" = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,4 +92,6 @@ class PhotonPlan(Plan):
     counts: Counts
     # With an automatic λ: the least-squares solve that suggests it, and gives the start.
     pilot: Plan | None
+    # The value of a pixel that sends one photon, as a column.
+    one_photon: Tensor
     is_differentiated: bool

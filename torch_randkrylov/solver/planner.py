@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..core.memory import describe, require_room
 from ..core.modules import tensors_of
+from ..core.tensors import safe_divisor
 from ..core.warnings import OptionWarning
 from ..krylov.methods import is_randomized, method_named
 from ..krylov.methods.base import Method
@@ -71,8 +72,7 @@ class _Planner:
             self.given,
             *(() if request.start is None else [request.start]),
         )
-        magnitude_weights = self.objective.penalty.magnitude_weights
-        refuse_tangents([] if magnitude_weights is None else [magnitude_weights])
+        refuse_tangents(self.objective.penalty.tensors())
         refuse_tangents(itertools.chain(inputs, *map(tensors_of, operators)))
         self.changes: list[str] = []
         self.ignored: list[OptionWarning] = []
@@ -171,10 +171,12 @@ class _Planner:
             self._require_room(irls_size(products, L, problem.b, self.rule.is_fixed))
             is_inexact = self.preconditioning.takes_inexact_admm()
             blur = None if is_inexact else self.preconditioning.for_admm()
-            pilot = self._pilot() if self.rule.needs_pilot else None
+            convex = self._convex()
+            pilot = self._pilot() if self.rule.needs_pilot and not convex else None
             given = self.given.detach().clone()
             context = Context(problem, products, method_named("lsqr"), options.seed, given)
-            chooser = pilot.chooser if pilot else self.rule.chooser(context)
+            first = convex if convex and self.rule.needs_pilot else pilot
+            chooser = first.chooser if first else self.rule.chooser(context)
         return PenaltyPlan(
             **self._common(problem, chooser, gradient_request),
             products=products,
@@ -183,6 +185,7 @@ class _Planner:
             is_differentiated=wants_gradient and gradient_request is None,
             may_accelerate=self.preconditioning.may_accelerate,
             pilot=pilot,
+            convex=convex,
         )
 
     def with_photons(self, counts: Counts) -> PhotonPlan:
@@ -192,8 +195,12 @@ class _Planner:
         self.preconditioning.obstacle = "the steps for counted photons have a scaling of their own"
         products, pilot = problem.products(), None
         self._require_room(2 * irls_size(products, objective.products_of_penalty, problem.b, True))
-        refuse_negative_light(products, problem.b)
-        if not self.rule.is_fixed:
+        with torch.no_grad():
+            ones = problem.b.new_ones(len(problem.b), products.domain.length)
+            refuse_negative_light(spread := products.forward(ones).flatten(1))
+            seen = safe_divisor(spread.sum(1, keepdim=True) / products.domain.length)
+        objective.penalty.calibrate(one_photon := counts.gain / seen)
+        if not (convex := self._convex()) and not self.rule.is_fixed:
             settings = Options(seed=options.seed, max_memory=options.max_memory)
             with torch.no_grad():
                 pilot = plan_solve(
@@ -206,8 +213,10 @@ class _Planner:
             **common,
             products=products,
             counts=counts,
+            one_photon=one_photon,
             pilot=pilot,
             is_differentiated=is_differentiated,
+            convex=convex,
         )
 
     def _common(
@@ -270,9 +279,20 @@ class _Planner:
 
     def _wants_gradient(self) -> bool:
         penalty = self.objective.penalty
-        others = [self.given, *tensors_of(penalty.operator)]
-        others += [] if penalty.magnitude_weights is None else [penalty.magnitude_weights]
+        others = [self.given, *tensors_of(penalty.operator), *penalty.tensors()]
         return wanted_sources(self.objective.problem, *others) is not None
+
+    @torch.no_grad()
+    def _convex(self) -> Plan | None:
+        request, penalty = self.request, self.objective.penalty.convex_start
+        if penalty is None or (request.start is not None and not self.rule.needs_pilot):
+            return None
+        options = replace(self.options, max_iter=None, tol=None, stop=None)
+        objective = replace(self.objective, penalty=penalty)
+        plan = plan_solve(replace(request, objective=objective, options=options, start=None))
+        if not any(each.option == "precondition" for each in plan.ignored):
+            self.preconditioning.obstacle = None
+        return plan
 
     def _pilot(self) -> HybridPlan | PreconditionedPlan:
         problem, options = self.objective.problem, self.options

@@ -5,7 +5,6 @@ from torch import Tensor
 from ..krylov.methods import is_randomized, method_named
 from ..krylov.orthogonalize import POLICIES
 from ..objective.rules.automatic.rule import Auto
-from ..operators.products import Products
 from .options import Options
 from .plan import Request
 
@@ -70,6 +69,9 @@ def refuse_request(request: Request) -> None:
     for name in ("keep_basis", "reject_outliers"):
         if domain.is_sharded and options.is_set(name):
             raise ValueError(f"{name} does not apply to a sharded solve")
+    has_prior = objective.problem.layout.prior is not None
+    if objective.penalty.needs_photons and (request.counts is None or has_prior):
+        raise ValueError('this penalty needs noise="poisson", and takes no prior')
     objective.penalty.operator.require_device_of(objective.problem.b, "b")
 
 
@@ -94,8 +96,8 @@ def refuse_for_photons(request: Request) -> None:
         raise ValueError('exact=False and keep_basis do not apply with noise="poisson"')
 
 
-def refuse_negative_light(products: Products, b: Tensor) -> None:
-    spread = products.forward(b.new_ones(len(b), products.domain.length))
+def refuse_negative_light(spread: Tensor) -> None:
+    """``spread`` is what the operator makes of an image of ones."""
     if spread.min() < -_NEGATIVE * spread.max():
         raise ValueError(
             'noise="poisson" needs light to stay light, but this operator makes it negative'

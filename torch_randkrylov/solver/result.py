@@ -86,6 +86,7 @@ class Report:
         sketch_sizes: of the sketches that were drawn, the data side's first.
         changes: where the solve departed from its options, and why.
         pilot: the report of the plain solve with which the automatic rule began.
+        penalties: for counted photons, each sample's penalty if the solve has chosen it.
     """
 
     engine: str
@@ -97,6 +98,7 @@ class Report:
     sketch_sizes: tuple[int, ...] = ()
     changes: tuple[str, ...] = ()
     pilot: "Report | None" = None
+    penalties: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,18 +6,21 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..objective.rules.fixed import Fixed
+from ..objective.rules.fixed import Estimated, Fixed
 from .engines.observer import Observer
 from .gradients.attach import warn_in_backward_unless_close, with_gradient_of
 from .plan import HybridPlan, PenaltyPlan, PhotonPlan, Plan, PreconditionedPlan
 from .planner import plan_solve
 from .running.finished import Finished
-from .running.penalized import chosen_lam, run_with_penalty, run_with_photons
+from .running.penalized import chosen_lam, run_with_penalty
+from .running.photons import run_with_photons
 from .running.quadratic import run_hybrid, run_preconditioned
 
 
 def carry_out(plan: Plan, observer: Observer | None = None) -> Finished:
     observer = observer or Observer(plan.problem)
+    if plan.convex is not None:
+        return _from_convex_start(plan, plan.convex, observer)
     if isinstance(plan, HybridPlan):
         finished, gradient_request = run_hybrid(plan, observer), plan.gradient_request
     elif isinstance(plan, PreconditionedPlan):
@@ -40,6 +43,17 @@ def carry_out(plan: Plan, observer: Observer | None = None) -> Finished:
     if isinstance(plan, PenaltyPlan):
         warn_in_backward_unless_close(finished.x, second.x, len(plan.problem.b))
     return replace(finished, x=x, lam=with_gradient_of(finished.lam, second.lam))
+
+
+def _from_convex_start(plan: Plan, convex: Plan, observer: Observer) -> Finished:
+    with torch.no_grad():
+        first = carry_out(convex)
+    request, found = plan.request, first.outcome
+    request = replace(request, start=found.x) if request.start is None else request
+    chooser = Estimated(found.lam) if request.rule.needs_pilot else plan.chooser
+    last = carry_out(replace(plan, request=request, chooser=chooser, convex=None), observer)
+    outcome = replace(last.outcome, noise_level=found.noise_level)
+    return replace(last, outcome=outcome, report=replace(last.report, pilot=first.report))
 
 
 def _by_second_solve(plan: PenaltyPlan, lam: Tensor) -> Tensor:

@@ -95,7 +95,8 @@ def solve(
         x_true: the truth, so that the history holds errors.
         callback: called with a ``Progress`` for each step; returning True stops the solve.
         penalty: in place of ‖·‖²: ``"gradient"``, ``"laplacian"`` or an operator L for ‖L·‖²;
-            ``"tv"``, ``"l1"``, ``TotalVariation`` or ``Sparsity``. λ² stays in front.
+            ``"tv"``, ``"l1"``, ``"learned"``, ``TotalVariation``, ``Sparsity`` or
+            ``LearnedPenalty``. λ² stays in front.
         nonnegative: constrain x ≥ 0.
         weights: w in ‖w · (Ax − b)‖²: the inverse noise level of each entry, 0 to mask it.
         stop: a ``Discrepancy`` at which to stop early, for a fixed λ such as 0.
@@ -110,6 +111,8 @@ def solve(
             For rays, ``"ramp"`` also serves total variation at a given λ.
         noise: ``"poisson"`` or a ``Poisson`` for counted photons. Their deviance is then the data
             term, x ≥ 0, and the penalty of an image is ``"gradient"`` unless another is given.
+            An automatic λ may then take ``"sqrt-gradient"`` or ``"log-gradient"`` instead, as
+            ``result.plan.penalties`` says.
         reject_outliers: give no weight to readings that the fit misses by far more than their
             neighbours, and solve again. ``callback`` sees the steps of every solve.
 
@@ -139,7 +142,8 @@ def solve(
         is_bounded = bool(nonnegative or photons)
         objective = Objective(problem, as_penalty(regularizer, problem), is_bounded)
         start = None if x0 is None else problem.image_rows(x0, "x0")
-        plan = plan_solve(Request(objective, rule, options, start, counts=counts))
+        may_choose = regularizer is not penalty and prior is None and not rule.is_fixed
+        plan = plan_solve(Request(objective, rule, options, start, False, counts, may_choose))
         observer = Observer(plan.problem, x_true, callback, options.step_limit)
         for operator in (problem.operator, objective.penalty.operator) if check else ():
             problem.check_once(operator, has_adjoint)

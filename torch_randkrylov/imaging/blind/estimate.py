@@ -1,9 +1,12 @@
-"""Chooses among Gaussian, defocus and motion blur, no blur, and a blur of no known kind."""
+"""Chooses among Gaussian, defocus and motion blur, shake, no blur, and a blur that none fits."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.ndimage
+import torch
 import torch.nn.functional as F
 from torch import Tensor
 
@@ -14,6 +17,7 @@ from ...operators.psf import MODELS, written
 from ...operators.spectra.whittle import Fit
 from .candidates import Candidate, distinct_angles, largest_size, of_all_sizes, streaks, valleys
 from .likelihood import Likelihood
+from .shake import free_form_psf
 
 _SMALLEST_SIDE = 64
 # A large image is also searched at a third of its size, for a blur too long for a tile.
@@ -38,13 +42,25 @@ _CAUTION = (0.55, 0.9), (0.95, 0.76)
 _STEEP = 0.33
 _EDGE_REACH, _EDGE_SAMPLE = 4, 1024
 
+# Shake is not sought where edges are this steep, or where a model leaves so little scatter.
+_TOO_STEEP, _WELL_EXPLAINED = 0.4, 0.4
+# Shares of the shorter side that it may span. A pattern in the scene can pass for a large PSF, so
+# if that fails or fills the last share of its room, a smaller one is sought too.
+_SPANS, _FILLED, _LEAST_SPAN = (1 / 6, 1 / 12), 0.8, 9
+# It is found from edges, so the spectrum is a test of its own. Its misfit must be under these
+# shares of that of no blur, of the best model, and of its own envelope.
+_OF_SHARP, _OF_MODEL, _OF_ENVELOPE = 0.6, 0.85, 0.87
+# A longer PSF is tested on a binned image, for a tile to resolve it.
+_LONGEST = 56
+
 
 @dataclass(frozen=True)
 class PSFEstimate:
     """``kind`` is ``"gaussian"``, ``"defocus"`` or ``"motion"``, with the ``parameters`` of that
-    kind's function; or ``"sharp"``, or ``"unknown"`` for a blur that no kind fits.
+    kind's function; ``"shake"`` for a PSF of free form; ``"sharp"``; or ``"unknown"`` for a blur
+    that no kind fits.
 
-    ``str`` gives the form that the command's ``--psf`` takes.
+    For the first three, ``str`` gives the form that the command's ``--psf`` takes.
 
     >>> estimate = PSFEstimate("motion", (9.0, 30.0))
     >>> str(estimate), estimate.psf.shape
@@ -53,11 +69,12 @@ class PSFEstimate:
 
     kind: str
     parameters: tuple[float, ...] = ()
+    _kernel: Tensor | None = field(default=None, compare=False, repr=False)
 
     @property
     def psf(self) -> Tensor | None:
         """None if the image is sharp, or its blur unknown."""
-        return MODELS[self.kind](*self.parameters) if self.kind in MODELS else None
+        return MODELS[self.kind](*self.parameters) if self.kind in MODELS else self._kernel
 
     def __str__(self) -> str:
         return written(self.kind, self.parameters) if self.kind in MODELS else self.kind
@@ -146,6 +163,46 @@ def _search_at_both_scales(image: Tensor) -> Candidate | None:
     return _search(Likelihood(image, known))
 
 
+class _Judge:
+    """Misfits of PSFs of up to ``longest`` pixels, at a scale at which a tile holds them."""
+
+    def __init__(self, image: Tensor, longest: int) -> None:
+        self.factor = min(math.ceil(longest / _LONGEST), min(image.shape) // _SMALLEST_SIDE)
+        self.likelihood = Likelihood(F.avg_pool2d(image[None], self.factor)[0], {})
+
+    def fit(self, *psfs: np.ndarray) -> Fit:
+        """Of their mean gain."""
+        binned = (
+            F.avg_pool2d(torch.tensor(k)[None], self.factor, None, 0, True, True, 1) for k in psfs
+        )
+        gains = [self.likelihood.gain_of((k[0] / k.sum()).numpy()) for k in binned]
+        return self.likelihood.fit_afresh(np.mean(gains, 0)[None])
+
+
+def _share_left(image: Tensor, psf: np.ndarray, model: np.ndarray | None) -> float:
+    """The PSF's misfit over that of no blur; infinite unless it is clearly the best account."""
+    judge = _Judge(image, len(psf))
+    own, sharp = (judge.fit(each).misfit[0] for each in (psf, np.ones((1, 1))))
+    envelope = judge.fit(*(scipy.ndimage.zoom(psf, size, order=1) for size in _BLURRED_SIZES))
+    limits = [_OF_SHARP * sharp, _OF_ENVELOPE * envelope.misfit[0]]
+    limits += [] if model is None else [_OF_MODEL * judge.fit(model).misfit[0]]
+    return float(own / sharp) if own < min(limits) else math.inf
+
+
+def _shake(image: Tensor, candidate: Candidate | None) -> np.ndarray | None:
+    if (model := None if candidate is None else candidate.psf().double().numpy()) is not None:
+        judge = _Judge(image, len(model))
+        if judge.likelihood.scatter(judge.fit(model)) < _WELL_EXPLAINED:
+            return None
+    best, least = None, math.inf
+    for span in (share * min(image.shape) for share in _SPANS):
+        if span < _LEAST_SPAN or (best is not None and len(best) < 2 * _FILLED * span):
+            break
+        if (left := _share_left(image, psf := free_form_psf(image, span), model)) < least:
+            best, least = psf, left
+    return best
+
+
 def _steepness(image: Tensor) -> float:
     """Of the strongest edges in the middle of the image, in the direction where it is least."""
     for dim, size in enumerate(image.shape):
@@ -177,10 +234,11 @@ def _grey(image: Any) -> Tensor:
 
 
 def estimate_psf(image: Array) -> PSFEstimate:
-    """The kind and size of a photograph's blur, from its spectrum alone.
+    """A photograph's blur, from the photograph alone.
 
     It fits |FFT(psf)|² · a power law + noise to the image's power spectrum, for Gaussian, defocus
-    and straight motion blur.
+    and straight motion blur. If none fits well, it estimates a PSF of free form from the edges, and
+    takes that if it explains the spectrum better.
 
     Args:
         image: ``(H, W)`` or ``(C, H, W)``, of at least 64 × 64 pixels, with one blur throughout.
@@ -195,8 +253,11 @@ def estimate_psf(image: Array) -> PSFEstimate:
     grey = _grey(image)
     with full_precision(grey.device):
         found = _search_at_both_scales(grey)
+        steepness = _steepness(grey)
+        if steepness < _TOO_STEEP and (shake := _shake(grey, found)) is not None:
+            return PSFEstimate("shake", (), torch.tensor(shake, dtype=torch.get_default_dtype()))
     if found is None:
-        return PSFEstimate("sharp" if _steepness(grey) > _STEEP else "unknown")
+        return PSFEstimate("sharp" if steepness > _STEEP else "unknown")
     # Rounded, so that the written form gives this very PSF.
     size, *angle = found.parameters
     return PSFEstimate(found.kind, (float(f"{size:.3g}"), *(round(a, 1) % 180 for a in angle)))

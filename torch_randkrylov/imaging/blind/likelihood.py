@@ -78,10 +78,12 @@ class Likelihood:
             _camera_noise(frequencies, np.quantile(self.power, 0.3)),
         ]
 
+    def gain_of(self, psf: np.ndarray) -> np.ndarray:
+        return self.tiling.squared_gain(psf)[self.used].astype(np.float32) * self.sharp
+
     def gains(self, candidates: list[Candidate]) -> np.ndarray:
         for each in set(candidates) - self.known.keys():
-            gain = self.tiling.squared_gain(each.psf().double().numpy())
-            self.known[each] = gain[self.used].astype(np.float32) * self.sharp
+            self.known[each] = self.gain_of(each.psf().double().numpy())
         return np.stack([self.known[each] for each in candidates])
 
     def fit(self, gains: np.ndarray, start: np.ndarray, steps: int) -> Fit:

@@ -25,7 +25,7 @@ _FORMS = {"gaussian": "SIGMA[,SIGMA_Z]", "defocus": "RADIUS", "motion": "LENGTH,
 _ALWAYS_ALLOWED = 3
 _VERDICTS = {
     "sharp": "it looks sharp already, so it is left as it is",
-    "unknown": "it looks soft, but no Gaussian, defocus or motion blur fits, so it is left as it "
+    "unknown": "it looks soft, but no Gaussian, defocus, motion or shake fits, so it is left as it "
     "is; give `psf` a measured PSF, or try sizes by eye",
 }
 
@@ -118,8 +118,14 @@ class PSFSource:
         if estimate.psf is None:
             note(f"{source}: {_VERDICTS[estimate.kind]}")
             return None, estimate.kind
-        note(f'{source}: found `psf="{estimate}"`')
-        return trimmed(estimate.psf.numpy()), str(estimate)
+        psf = trimmed(estimate.psf.numpy())
+        what = (
+            f'`psf="{estimate}"`'
+            if estimate.parameters
+            else f"camera shake of {max(psf.shape)} pixels"
+        )
+        note(f"{source}: found {what}")
+        return psf, str(estimate)
 
     def for_image(
         self,

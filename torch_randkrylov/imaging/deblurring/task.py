@@ -79,7 +79,7 @@ class DeblurTask(Task[DeblurSettings]):
         if values.ndim == 3 and "T" in picture.axes and "Z" not in picture.axes:
             note(f"{source}: its stack is a time series, which the 3-D PSF takes for depth")
         result.psf = self.tensor(values)
-        if settings.psf == "auto":
+        if settings.psf == "auto" and result.psf_name != "shake":
             result._chosen["psf"] = result.psf_name
         blurred = Blurred(pixels, result.psf, result.psf_name, settings.outside, sampling)
         if needs_tiles(self, math.prod(shape[picture.frame_dims :])):

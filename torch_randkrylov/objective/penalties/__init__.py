@@ -18,5 +18,8 @@ PENALTIES: "Registry[Callable[[LinearOperator], Penalty]]" = Registry(
         "laplacian": "quadratic.laplacian",
         "tv": "total_variation.total_variation",
         "l1": "sparsity.l1",
+        "sqrt-gradient": "roughness.sqrt_gradient",
+        "log-gradient": "roughness.log_gradient",
+        "learned": "learned.learned",
     },
 )

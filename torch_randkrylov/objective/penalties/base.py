@@ -23,6 +23,17 @@ class Curvature(NamedTuple):
     share: float
 
 
+class LocalModel(NamedTuple):
+    """The quadratic that stands for the penalty about one L d. All is halved but ``growth``."""
+
+    weights: Tensor | None
+    gradient: Tensor
+    # The Hessian, times a change of L d.
+    apply: Map
+    # By how much such a change raises the penalty, if the quadratic is no bound on that.
+    growth: Map | None = None
+
+
 def weighted(rows: Tensor, weights: Tensor | None) -> Tensor:
     """For ``Penalty.weights``, or a diagonal of their shape."""
     if weights is None:
@@ -40,6 +51,14 @@ class Penalty:
     favours_points = False
     # A factor on each magnitude, as ``(batch, 1, magnitudes)``.
     magnitude_weights: Tensor | None = None
+    # Has it no corner that the steps must round off?
+    is_smooth = False
+    # Is its Hessian indefinite in places, even with its corners rounded off?
+    may_curve_down = False
+    # Has it no quadratic bound, so that only the steps for counted photons can take it?
+    needs_photons = False
+    # If it has local minima: the penalty whose minimizer it starts from, and whose λ it takes.
+    convex_start: "Penalty | None" = None
 
     def __init__(self, operator: LinearOperator) -> None:
         self.operator = operator
@@ -51,6 +70,16 @@ class Penalty:
     @property
     def is_plain(self) -> bool:
         return self.is_quadratic and isinstance(self.operator, Identity)
+
+    def tensors(self) -> list[Tensor]:
+        """Those that it has beside its operator's."""
+        return [] if self.magnitude_weights is None else [self.magnitude_weights]
+
+    def move_to(self, like: Tensor) -> None:
+        """Take the data's device and precision, if it has tensors that follow them."""
+
+    def calibrate(self, one_photon: Tensor) -> None:
+        """For counted photons: the value of a pixel that sends one, as a column."""
 
     def weights(self, Ld: Tensor, smoothing: Tensor) -> Tensor | None:
         """w for which Σ w |L·|² + const bounds the penalty and touches it at ``Ld``.
@@ -73,6 +102,10 @@ class Penalty:
         """Half the gradient of the rounded penalty in L d."""
         return weighted(Ld, self.weights(Ld, smoothing))
 
+    def local_model(self, Ld: Tensor, smoothing: Tensor) -> LocalModel:
+        weights = self.weights(Ld, smoothing)
+        return LocalModel(weights, weighted(Ld, weights), lambda change: weighted(change, weights))
+
     def hessian(self, Ld: Tensor, smoothing: Tensor) -> Map:
         """The derivative of ``gradient`` at ``Ld``."""
         if (weights := self.weights(Ld, smoothing)) is None:
@@ -85,6 +118,10 @@ class Penalty:
             return torch.addcmul(change, parts, along, value=self.p - 2).mul_(weights).flatten(1)
 
         return apply
+
+    def scale_gradient(self, Ld: Tensor) -> Tensor | None:
+        """The gradient of log s, if ``gradient`` is a function of L d / s for a scale s(L d)."""
+        return None
 
     def _parts(self, Ld: Tensor) -> Tensor:
         return Ld.unflatten(1, (math.prod(self.operator.out_shape[: self.coupled]), -1))

@@ -17,12 +17,14 @@ _FASTEST_NARROWING, _STALLED = 0.15, 0.003
 _DATA_SHARE = 0.3
 
 
-class _Isotropic(Penalty):
-    p = 1.0
+class Isotropic(Penalty):
+    """Σ |∇d|ᵖ."""
+
     operator: Gradient
 
-    def __init__(self, gradient: Gradient) -> None:
+    def __init__(self, gradient: Gradient, p: float = 1.0) -> None:
         super().__init__(gradient)
+        self.p = p
         self.coupled = len(gradient.out_shape) - len(gradient.dims)
 
     def narrowing(self, progress: Tensor) -> Tensor:
@@ -56,7 +58,7 @@ class TotalVariation(PenaltyChoice):
             as_count(self.dims, "dims")
 
     def on_images_of(self, A: LinearOperator) -> Penalty:
-        return _Isotropic(Gradient(A.in_shape, self.dims or A.count_spatial_dims()))
+        return Isotropic(Gradient(A.in_shape, self.dims or A.count_spatial_dims()))
 
 
 def total_variation(A: LinearOperator) -> Penalty:

@@ -7,6 +7,7 @@ space of A need not hold. Memory does not grow with the steps.
 """
 
 import functools
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from torch import Tensor
 from ...core.spaces import scale_of
 from ...core.tensors import inner, safe_divisor, widened
 from ...objective.objective import Objective
-from ...objective.penalties.base import weighted
+from ...objective.penalties.base import LocalModel, weighted
 from ...objective.rules.base import Chooser
 from ...operators.products import Products
 from .base import Movement, tight_tolerance
@@ -28,6 +29,8 @@ from .subspace import Subspace, gram_of, require_finite_system
 # Default tolerances. A chosen λ is itself only good to some percent, and under a smoothing that
 # keeps narrowing, the image never comes to rest within rounding.
 _TOL_WITH_RULE, _TOL_SMOOTHED = 1e-3, 1e-5
+# From a convex penalty's minimizer, the image has gained all that it will by this change.
+_TOL_FROM_START = 3e-3
 # A chosen λ moves by at most this factor in a step, since so small a space misjudges it.
 _LAM_STEP = 1.5
 # |t| is rounded off over this multiple of its typical size at first. The width never falls below
@@ -88,7 +91,9 @@ class IRLSEngine(SteppingEngine):
 
     def movement(self, samples: np.ndarray) -> Movement:
         suited = _TOL_WITH_RULE
-        if self.chooser.is_fixed:
+        if self.penalty.convex_start:
+            suited = _TOL_FROM_START
+        elif self.chooser.is_fixed:
             suited = max(tight_tolerance(self.eps), _TOL_SMOOTHED * (not self.penalty.is_quadratic))
         require_finite_system(change := self.change().cpu())
         return Movement(change.numpy()[samples], suited)
@@ -110,7 +115,7 @@ class IRLSEngine(SteppingEngine):
 
     def resume_smoothing(self) -> None:
         """Take up the smoothing under which the start is most nearly a minimizer, for some λ."""
-        if self.penalty.is_quadratic:
+        if self.penalty.is_quadratic or self.penalty.is_smooth:
             return
         counts = torch.tensor(_HEAD_STARTS, dtype=self.lam.dtype, device=self.lam.device)
         widths = (_NARROWEST / counts).clamp(max=_FIRST_SMOOTHING)
@@ -119,7 +124,7 @@ class IRLSEngine(SteppingEngine):
         of_data, cosines = of_data / scale_of(of_data), []
         for width in widths:
             of_penalty = self._penalty_gradient(
-                self.penalty.weights(self.point.Lx, width.expand_as(self.lam))
+                self.penalty.local_model(self.point.Lx, width.expand_as(self.lam))
             )
             of_penalty = of_penalty / scale_of(of_penalty) * is_free
             cosines.append(
@@ -140,9 +145,8 @@ class IRLSEngine(SteppingEngine):
         fit = [each.Ax for each in space] + [self.misfit]
         return gram_of(fit, fit)
 
-    def _penalty_gradient(self, weights: Tensor | None) -> Tensor:
-        """Half the gradient of the penalty's quadratic bound."""
-        return self.L.adjoint(weighted(self.point.Lx, weights)).flatten(1)
+    def _penalty_gradient(self, model: LocalModel) -> Tensor:
+        return self.L.adjoint(model.gradient).flatten(1)
 
     @functools.cached_property
     def _squared_norm(self) -> Tensor:
@@ -161,14 +165,14 @@ class IRLSEngine(SteppingEngine):
         data_part = safe_divisor(curvature.share * self._squared_norm)
         return torch.addcmul(data_part, curvature.diagonal, shift[..., None]).reciprocal_()
 
-    def _space(self, weights: Tensor | None) -> list[Direction]:
+    def _space(self, model: LocalModel) -> list[Direction]:
         shift = self.lam.square().to(self.b.real)[:, None]
-        of_penalty = self._penalty_gradient(weights)
+        of_penalty = self._penalty_gradient(model)
         back_projection = self.A.adjoint(self.misfit).flatten(1)
         rows = [torch.addcmul(back_projection, of_penalty, shift, value=-1)]
         # To steer the residual, the space needs the two terms' gradients apart.
         rows += [] if self.chooser.is_fixed else [of_penalty]
-        if (diagonal := self._preconditioner(weights, shift)) is not None:
+        if (diagonal := self._preconditioner(model.weights, shift)) is not None:
             rows = [weighted(row, diagonal) for row in rows]
         if self.lower is not None:
             is_free = (self.point.x > self.lower) | (rows[0] > 0)
@@ -176,9 +180,9 @@ class IRLSEngine(SteppingEngine):
         space = [self._direction(row / scale_of(row)) for row in rows]
         return space if self.previous is None else [*space, self.previous]
 
-    def _subspace(self, space: list[Direction], weights: Tensor | None) -> Subspace:
+    def _subspace(self, space: list[Direction], model: LocalModel) -> Subspace:
         penalty = [each.Lx for each in space] + [self.point.Lx]
-        bounded = [weighted(each, weights) for each in penalty]
+        bounded = itertools.chain(map(model.apply, penalty[:-1]), [model.gradient])
         return Subspace(self._gram_of_fit(space), gram_of(penalty, bounded), self.eps)
 
     def _choose_lam(self, subspace: Subspace, running: Tensor) -> None:
@@ -199,9 +203,9 @@ class IRLSEngine(SteppingEngine):
 
     def step(self) -> None:
         running = self.running
-        weights = self.penalty.weights(self.point.Lx, self.smoothing)
-        space = self._space(weights)
-        subspace = self._subspace(space, weights)
+        model = self.penalty.local_model(self.point.Lx, self.smoothing)
+        space = self._space(model)
+        subspace = self._subspace(space, model)
         if not self.chooser.is_fixed:
             self._choose_lam(subspace, running)
         z, gain = subspace.minimize(self.lam)
@@ -212,18 +216,18 @@ class IRLSEngine(SteppingEngine):
             for total, part in zip(move, direction, strict=True):
                 total.addcmul_(part, z[:, column, None])
         if self.lower is not None:
-            move = self._feasible(move.x, self.lower, weights)
+            move = self._feasible(move.x, self.lower, model)
         self.point = Direction(*(a + b for a, b in zip(self.point, move, strict=True)))
         if self.lower is not None:
             self.point.x.clamp_(min=self.lower)
         self._fit(move)
         self.previous = move
 
-    def _feasible(self, move: Tensor, lower: Tensor, weights: Tensor | None) -> Direction:
+    def _feasible(self, move: Tensor, lower: Tensor, model: LocalModel) -> Direction:
         """The move projected onto the constraint, and shortened if that made it overshoot."""
         cut = self._direction(torch.maximum(move, lower - self.point.x))
         shift = self.lam.square().to(self.b)
-        bounded = weighted(cut.Lx, weights)
+        bounded = model.apply(cut.Lx)
         slope = inner(cut.Ax, self.misfit) - shift * inner(bounded, self.point.Lx)
         best = slope / safe_divisor(inner(cut.Ax, cut.Ax) + shift * inner(bounded, cut.Lx))
         return cut.times(torch.where(best > _WHOLE_STEP, 1, best.clamp(min=0)))

@@ -6,12 +6,13 @@ system has the likelihood's own curvature, and the true objective decides how fa
 
 import functools
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ...core.tensors import inner, safe_divisor
+from ...core.tensors import Shape, inner, safe_divisor
 from ...objective.objective import Objective
-from ...objective.penalties.base import weighted
+from ...objective.penalties.base import LocalModel
 from ...objective.poisson import Counts
 from ...objective.rules.base import Chooser
 from ...operators.boundaries import window
@@ -21,10 +22,19 @@ from .subspace import gram_of
 
 # Shares of a move that are tried.
 _LENGTHS = (1.0, 0.4, 0.1, 0.01)
+# Of the image: a move this small would not have mattered at its full length either.
+_IDLE = 1e-3
 # A pixel moves as if it held at least this share of the mean, so that a zero can come back.
 _FAINTEST = 0.01
 # The misfit's variance over that of photons.
 _LEAST_SCATTER, _MOST_SCATTER = 0.1, 2
+
+
+def middle_pixel(like: Tensor, shape: Shape) -> Tensor:
+    """Rows with a single 1, in the middle of the image."""
+    point = torch.zeros_like(like).view(-1, *shape)
+    point[window([n // 2 for n in shape], [1] * len(shape))].fill_(1)
+    return point.flatten(1)
 
 
 class LikelihoodEngine(IRLSEngine):
@@ -47,10 +57,16 @@ class LikelihoodEngine(IRLSEngine):
         flat = (level + lower).expand(-1, A.domain.length)
         start = flat if start is None else start.detach().maximum(lower + _FAINTEST * level)
         super().__init__(objective, A, chooser, last_step, start)
+        self._was_cut = torch.zeros_like(self.is_trivial)
 
     def is_answered_by_the_prior(self) -> Tensor:
         assert self.lower is not None
         return (self.counts.photons == 0).all(1) & (self.lower == 0).all(1)
+
+    def confirms(self, samples: np.ndarray) -> np.ndarray:
+        """A small change means nothing if the moves were cut far short."""
+        was_cut, self._was_cut = self._was_cut, torch.zeros_like(self._was_cut)
+        return samples[~was_cut.cpu().numpy()[samples]] if len(samples) else samples
 
     def residual(self) -> Tensor:
         return self.counts.deviance(self.mean).sqrt()
@@ -89,9 +105,7 @@ class LikelihoodEngine(IRLSEngine):
     @functools.cached_property
     def _roughness(self) -> Tensor:
         """A diagonal entry of LᴴL, from the middle of the image."""
-        shape = self.A.domain.shape
-        point = torch.zeros_like(self.point.x).view(-1, *shape)
-        point[window([n // 2 for n in shape], [1] * len(shape))].fill_(1)
+        point = middle_pixel(self.point.x, self.A.domain.shape)
         return inner(spread := self.L.forward(point), spread)[:, None]
 
     def _gram_of_fit(self, space: list[Direction]) -> Tensor:
@@ -101,18 +115,25 @@ class LikelihoodEngine(IRLSEngine):
             [*products, self.misfit], [*(curvature * each for each in products), self.misfit]
         )
 
-    def _feasible(self, move: Tensor, lower: Tensor, weights: Tensor | None) -> Direction:
+    def _feasible(self, move: Tensor, lower: Tensor, model: LocalModel) -> Direction:
         cut, counts = self._direction(torch.maximum(move, lower - self.point.x)), self.counts
-        shift, bounded = self.lam.square().to(self.b), weighted(cut.Lx, weights)
-        slope, curvature = shift * inner(bounded, self.point.Lx), shift * inner(bounded, cut.Lx) / 2
-        growth = cut.Ax / (counts.gain * self.mean)
-        slope = slope - inner(cut.Ax, self.misfit)
+        shift, growth = self.lam.square().to(self.b), cut.Ax / (counts.gain * self.mean)
+        slope, curvature = -inner(cut.Ax, self.misfit), torch.zeros_like(shift)
+        if model.growth is None:
+            bounded = model.apply(cut.Lx)
+            slope = slope + shift * inner(bounded, self.point.Lx)
+            curvature = shift * inner(bounded, cut.Lx) / 2
         changes = [torch.zeros_like(slope)]
         for length in _LENGTHS:
             # What the likelihood adds to its tangent; in this form no digits cancel.
             step = (length * growth).clamp_(min=-1 + self.eps)
             excess = inner(step.sub_(step.log1p()), counts.trust * counts.photons)
+            if model.growth is not None:
+                excess = excess + shift / 2 * model.growth(length * cut.Lx)
             changes.append(length * (slope + length * curvature) + excess)
         best = torch.stack(changes).argmin(0)
         lengths = [torch.full_like(slope, length) for length in (0, *_LENGTHS)]
-        return cut.times(torch.stack(lengths).gather(0, best[None])[0])
+        length = torch.stack(lengths).gather(0, best[None])[0]
+        if model.growth is not None:
+            self._was_cut |= (best > 2) & (cut.x.norm(dim=1) > _IDLE * self.point.x.norm(dim=1))
+        return cut.times(length)

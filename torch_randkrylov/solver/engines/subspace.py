@@ -1,6 +1,6 @@
 """The small system of IRLS, on the device."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -20,11 +20,14 @@ _NO_LENGTH = 1e-200
 _SMALLEST = 1e-5
 
 
-def gram_of(left: Sequence[Tensor], right: Sequence[Tensor]) -> Tensor:
+def gram_of(left: Sequence[Tensor], right: Iterable[Tensor]) -> Tensor:
     """The Hermitian matrix leftᵢᴴ rightⱼ of two lists of rows."""
-    size = len(left)
+    # On a CPU, fresh memory for each product would cost more than the product.
+    size, scratch = len(left), torch.empty_like(left[0])
     dots = {
-        (i, j): torch.linalg.vecdot(left[i], right[j]) for j in range(size) for i in range(j + 1)
+        (i, j): torch.mul(left[i].conj(), column, out=scratch).sum(1)
+        for j, column in enumerate(right)
+        for i in range(j + 1)
     }
     entries = [
         dots[i, j] if i <= j else dots[j, i].conj() for i in range(size) for j in range(size)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ...core.spaces import scale_of
-from ...core.tensors import inner, safe_divisor
+from ...core.tensors import Map, inner, safe_divisor
 from ...core.warnings import AccuracyWarning, warn
 from ...krylov.conjugate import conjugate_gradients
 from ...objective.objective import Objective
@@ -18,6 +18,7 @@ from ...objective.penalties.base import weighted
 from ...objective.poisson import Counts
 from ...operators.products import Products
 from ..engines.solution import Smoothing
+from ..options import Options
 from .first_order import following
 from .sources import Fingerprint
 
@@ -25,6 +26,9 @@ from .sources import Fingerprint
 _STEPS_PER_STEP, _FEWEST_STEPS = 4, 300
 # Relative residuals: the goal, and what earns a warning.
 _TOL, _UNCONVERGED = 1e-3, 0.1
+# After a convex start the goal is this multiple of the forward solve's tolerance: beyond it, the
+# image's own error decides the gradient's.
+_PER_CHANGE, _LOOSEST = 10, 0.03
 # The share of ‖A‖² that stands in for AᴴA beside the penalty's diagonal.
 _DATA_SHARE = 0.1
 # Over ‖A‖²: a pixel counts as zero if a thresholded gradient step of this length takes it there.
@@ -34,16 +38,19 @@ _AT_BOUND = 8
 
 
 class Stationary:
-    """The rows ``d`` of x − prior, as a solve of at most ``steps`` steps found them at ``lam``."""
+    """The rows ``d`` of x − prior, as a solve with these ``options`` found them at ``lam``."""
 
     @torch.no_grad()
     def __init__(
-        self, objective: Objective, d: Tensor, lam: Tensor, smoothing: Smoothing, steps: int
+        self, objective: Objective, d: Tensor, lam: Tensor, smoothing: Smoothing, options: Options
     ) -> None:
         self.objective, self.d, self.smoothing = objective, d, smoothing.width
         self.A, self.L = objective.problem.products(), objective.products_of_penalty
         self.fingerprints = Fingerprint(self.A, d), Fingerprint(self.L, d)
-        self.shift, self.steps = lam.to(d.real).square()[:, None], steps
+        self.shift, self.steps = lam.to(d.real).square()[:, None], options.step_limit
+        self.tol = _TOL
+        if objective.penalty.convex_start:
+            self.tol = min(_PER_CHANGE * (options.tol or 1), _LOOSEST)
         self.is_free = torch.ones_like(d, dtype=torch.bool)
         if (lower := objective.lower_bound()) is not None:
             self.is_free = d > lower + _AT_BOUND * torch.finfo(d.dtype).eps * lower.abs()
@@ -107,10 +114,22 @@ class Stationary:
         if weights is not None and (curvature := penalty.curvature(weights)) is not None:
             diagonal = _DATA_SHARE * self._gain + self.shift * curvature.diagonal[:, 0]
             inverse = functools.partial(weighted, weights=diagonal.reciprocal()[:, None])
+        t = self._converged(system, right, inverse)
+        if (of_scale := penalty.scale_gradient(self.Ld)) is None:
+            return t
+        # The scale follows the image, which adds a term of rank one (Sherman and Morrison).
+        response = self._converged(system, L.adjoint(of_scale).flatten(1), inverse)
+        effect = self.shift * L.adjoint(hessian(self.Ld)).flatten(1)
+        return t + response * (inner(effect, t) / (1 - inner(effect, response)))[:, None]
+
+    def _converged(self, system: Map, right: Tensor, inverse: Map | None) -> Tensor:
         right, most = right * self.is_free, max(_STEPS_PER_STEP * self.steps, _FEWEST_STEPS)
-        limits = torch.full_like(self.shift[:, 0], most)
-        t, residual = conjugate_gradients(system, right, _TOL, limits, inverse)
-        if (A.domain.safe_norm(residual) > _UNCONVERGED * A.domain.safe_norm(right)).any():
+        limits, norm = torch.full_like(self.shift[:, 0], most), self.A.domain.safe_norm
+        is_nonconvex = self.objective.penalty.may_curve_down
+        t, residual = conjugate_gradients(
+            system, right, self.tol, limits, inverse, None, is_nonconvex
+        )
+        if not (norm(residual) <= _UNCONVERGED * norm(right)).all():
             warn(
                 AccuracyWarning(
                     "the backward solve is too far from converged for the gradient to hold; "
@@ -131,14 +150,14 @@ class StationaryLikelihood(Stationary):
         d: Tensor,
         lam: Tensor,
         smoothing: Smoothing,
-        steps: int,
+        options: Options,
     ) -> None:
         mean = counts.mean(objective.problem.products().forward(d).flatten(1))
         self.counts, self.curvature = (
             counts,
             counts.trust * counts.photons / (counts.gain * mean) ** 2,
         )
-        super().__init__(objective, d, lam, smoothing, steps)
+        super().__init__(objective, d, lam, smoothing, options)
 
     def _descent(self, A: Products, d: Tensor) -> Tensor:
         it = self.counts

@@ -1,4 +1,4 @@
-"""Solves with a nonsmooth penalty, a bound, counted photons or a rule for a general penalty."""
+"""Solves with a nonsmooth penalty, a bound or a rule for a general penalty."""
 
 from dataclasses import replace
 
@@ -7,21 +7,16 @@ import torch
 from torch import Tensor
 
 from ...core.stops import StopReason
-from ...core.tensors import Map, inner, safe_divisor
+from ...core.tensors import Map, inner
 from ...core.warnings import AccuracyWarning, warn
-from ...objective.poisson import Counts
-from ...objective.rules.base import Chooser
-from ...objective.rules.fixed import Constant, Estimated
-from ...objective.rules.thinning import HELD_OUT, cross_validated
 from ..engines.admm.engine import ADMMEngine
 from ..engines.admm.inexact import InexactADMMEngine
-from ..engines.driver import Limits, Outcome, drive
+from ..engines.driver import Outcome, drive
 from ..engines.irls import IRLSEngine
-from ..engines.likelihood import LikelihoodEngine
 from ..engines.observer import Observer
 from ..engines.solution import Smoothing
 from ..gradients.attach import with_gradient_of
-from ..gradients.nonsmooth import Stationary, StationaryLikelihood
+from ..gradients.nonsmooth import Stationary
 from ..plan import PenaltyPlan, PhotonPlan
 from ..result import Report
 from .finished import Finished
@@ -32,10 +27,6 @@ from .quadratic import run_pilot
 _MET = 0.1
 # The relative change over the last block of steps from which an image is no minimizer yet.
 _STILL_MOVING = 0.02
-# Tolerances with counted photons: while λ is sought, and once it is found.
-_ROUGHLY, _SETTLED = 3e-3, 1e-3
-# The search for λ begins at this share of the one that least squares suggests.
-_OF_LEAST_SQUARES = 0.6
 
 
 @torch.no_grad()
@@ -68,7 +59,7 @@ def _driven_with_penalty(
     return outcome, report, engine.final_smoothing() if plan.is_differentiated else None
 
 
-def _warn_in_backward_if_moving(d: Tensor, outcome: Outcome, most: float) -> None:
+def warn_in_backward_if_moving(d: Tensor, outcome: Outcome, most: float) -> None:
     if (outcome.last_change[outcome.reasons == StopReason.MAX_ITER] > most).any():
         warning = "the solve is too far from converged for its gradient to hold; raise max_iter"
         d.register_hook(lambda _: warn(AccuracyWarning(warning)))
@@ -78,12 +69,17 @@ def run_with_penalty(plan: PenaltyPlan, observer: Observer) -> Finished:
     outcome, report, smoothing = _driven_with_penalty(plan, observer)
     d, lam, request = outcome.x, outcome.lam, plan.request
     if smoothing is not None:
-        steps = request.options.step_limit
-        rows_at = Stationary(request.objective, d, lam, smoothing, steps).rows_at
+        rows_at = Stationary(request.objective, d, lam, smoothing, request.options).rows_at
         lam = plan.given if request.rule.is_fixed else chosen_lam(plan, lam, rows_at)
         lam = with_gradient_of(outcome.lam, lam)
         d = rows_at(lam)
-        _warn_in_backward_if_moving(d, outcome, _STILL_MOVING)
+        warn_in_backward_if_moving(d, outcome, _STILL_MOVING)
+    return finished(plan, outcome, d, lam, report)
+
+
+def finished(
+    plan: PenaltyPlan | PhotonPlan, outcome: Outcome, d: Tensor, lam: Tensor, report: Report
+) -> Finished:
     with torch.set_grad_enabled(plan.is_differentiated):
         x = plan.problem.layout.image(d)
     return Finished(outcome, x, lam, report, np.zeros_like(outcome.steps))
@@ -98,47 +94,3 @@ def chosen_lam(plan: PenaltyPlan, found: Tensor, rows_at: Map) -> Tensor:
     (slope,) = torch.autograd.grad(excess.sum(), lam, retain_graph=True)
     is_met = excess.detach().abs() < _MET * found * slope
     return found - torch.where(is_met, excess / torch.where(is_met, slope, 1), 0)
-
-
-@torch.no_grad()
-def _driven_with_photons(
-    plan: PhotonPlan, first: Finished | None, observer: Observer
-) -> tuple[Outcome, Report, Smoothing | None]:
-    request, counts, report = plan.request, plan.counts, Report(engine="likelihood")
-    chooser, start, limits = plan.chooser, request.start, plan.limits
-
-    def engine(counts: Counts, chooser: Chooser, start: Tensor | None) -> LikelihoodEngine:
-        steps = request.options.step_limit
-        return LikelihoodEngine(request.objective, counts, plan.products, chooser, steps, start)
-
-    if first is not None:
-        kept, held_out = counts.thinned(HELD_OUT, request.options.seed)
-        unwatched = Observer(plan.problem)
-
-        def attempt(lam: Tensor, start: Tensor) -> tuple[Tensor, Tensor]:
-            x = drive(engine(kept, Constant(lam), start), Limits(_ROUGHLY), unwatched).x
-            return x, held_out.deviance(held_out.mean(plan.products.forward(x).flatten(1)))
-
-        # Near the data, the deviance is the squared residual over this variance.
-        variance = counts.gain**2 * counts.per_value((counts.trust * counts.photons).sum(1))
-        guess = _OF_LEAST_SQUARES * first.outcome.lam / safe_divisor(variance).sqrt()
-        tried = attempt(guess, first.outcome.x if start is None else start)
-        lam, start = cross_validated(attempt, guess, *tried)
-        chooser, report = Estimated(lam), replace(report, pilot=first.report)
-        limits = replace(limits, tol=_SETTLED if limits.tol is None else limits.tol)
-    outcome = drive(last := engine(counts, chooser, start), limits, observer)
-    return outcome, report, last.final_smoothing() if plan.is_differentiated else None
-
-
-def run_with_photons(plan: PhotonPlan, first: Finished | None, observer: Observer) -> Finished:
-    """``first`` is the plan's pilot, carried out. An automatic λ counts as a constant."""
-    outcome, report, smoothing = _driven_with_photons(plan, first, observer)
-    d, lam, request = outcome.x, outcome.lam, plan.request
-    if smoothing is not None:
-        found = request.objective, d, lam, smoothing, request.options.step_limit
-        lam = with_gradient_of(lam, plan.given) if request.rule.is_fixed else lam
-        d = StationaryLikelihood(plan.counts, *found).rows_at(lam)
-        _warn_in_backward_if_moving(d, outcome, _SETTLED)
-    with torch.set_grad_enabled(plan.is_differentiated):
-        x = plan.problem.layout.image(d)
-    return Finished(outcome, x, lam, report, np.zeros_like(outcome.steps))

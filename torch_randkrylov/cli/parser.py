@@ -93,7 +93,8 @@ def _add_common(
     add("--tol", "relative change at which to stop; 0 runs all steps")
     add(
         "--penalty",
-        f"{', '.join(PENALTIES)} or lp:P (default identity; gradient for rays and photons)",
+        f"{', '.join(PENALTIES)} or lp:P "
+        "(default: identity; tv for photographs and scans if no other solver flag is given)",
     )
     add("--nonnegative", "constrain the image to x ≥ 0", action="store_true")
     add("--device", choices=["auto", "cpu", "cuda"])

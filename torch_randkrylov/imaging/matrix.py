@@ -39,7 +39,11 @@ class MatrixTask(Task[MatrixSettings]):
     def check(self) -> None:
         path = self.settings.matrix
         self.also_read.append(path)
-        if self.settings.photons and len(self.settings.shape or ()) > 1:
+        if (
+            self.settings.photons
+            and self.settings.lam != "auto"
+            and len(self.settings.shape or ()) > 1
+        ):
             self.settings.penalty = self.settings.penalty or "gradient"
         if not self.inputs and path.suffix.lower() not in (".mat", ".npz", ".pt", ".pth"):
             raise ValueError(f"{path} holds only a matrix; name a DATA file after it")

@@ -173,6 +173,9 @@ class Run:
         }
         reasons = np.array([each.stop_reason for each in results], object)
         joined["stop_reason"] = reasons.reshape(joined["lam"].shape).tolist()
+        plans = [each.plan for each in results if each.plan]
+        penalties = tuple(name for plan in plans for name in plan.penalties)
+        joined["plan"] = dataclasses.replace(plans[0], penalties=penalties)
         return dataclasses.replace(results[0], **joined)
 
     def image_of(self, problem: InverseProblem) -> Picture:
@@ -208,8 +211,9 @@ class Run:
         result.noise_level = None if noise is None else noise.tolist()
         result.preconditioner = solved.plan.preconditioner if solved.plan else None
         vars(result).update(problem.facts)
-        if problem.own_penalty:
-            result.penalty = result._chosen["penalty"] = problem.own_penalty
+        chosen = "/".join(dict.fromkeys(solved.plan.penalties)) if solved.plan else ""
+        if penalty := problem.own_penalty or chosen:
+            result.penalty = result._chosen["penalty"] = penalty
         if problem.options.get("nonnegative"):
             result.nonnegative = result._chosen["nonnegative"] = True
         same_units = problem.frame is not None

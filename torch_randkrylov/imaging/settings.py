@@ -10,6 +10,7 @@ import torch
 from ..core.checks import require_flag
 from ..core.stops import DEFAULT_STEPS
 from ..krylov.methods import is_randomized, method_named
+from ..objective.penalties.learned import LearnedPenalty
 from ..objective.penalties.sparsity import Sparsity
 from ..objective.poisson import Poisson
 from ..objective.rules.automatic.rule import Auto
@@ -20,6 +21,16 @@ from .values import parsed
 
 _PASSED_ON = "method", "max_iter", "tol", "nonnegative", "seed", "sketch", "sketch_size", "exact"
 _SOURCES = "weights", "flat", "dark", "angles", "psf"
+# Each asks for something of the solver, and λ means something else with each penalty. So with any
+# of them a task keeps the solver's own default penalty.
+_OF_THE_SOLVER = (
+    *("lam", "penalty", "nonnegative", "operator_error", "method", "max_iter", "tol"),
+    *("precondition", "sketch", "sketch_size", "exact"),
+)
+# These begin as None, which tells them from a call that gives the default.
+_DEFAULTS = {"lam": "auto", "method": "lsqr", "sketch": "auto", "exact": True}
+# Measured: the images that a solve with the learned penalty holds at its peak.
+_IMAGES_IF_LEARNED = 290
 
 
 @dataclass(kw_only=True)
@@ -29,17 +40,17 @@ class Settings:
     # Would more steps at λ = 0 only add noise?
     is_ill_posed: ClassVar[bool] = True
 
-    lam: Any = "auto"
+    lam: Any = None
     penalty: Any = None
     nonnegative: bool = False
     operator_error: float | None = None
-    method: str = "lsqr"
+    method: Any = None
     max_iter: int | None = None
     tol: float | None = None
     precondition: str | Path | None = None
-    sketch: str = "auto"
+    sketch: Any = None
     sketch_size: float | str | None = None
-    exact: bool = True
+    exact: Any = None
     seed: int = 0
     max_memory: float = 3.0
     weights: Source | None = None
@@ -53,6 +64,10 @@ class Settings:
     progress: bool | None = None
 
     def __post_init__(self) -> None:
+        self.is_default = not self.asked_of_the_solver()
+        for name, value in _DEFAULTS.items():
+            setattr(self, name, value if getattr(self, name) is None else getattr(self, name))
+        require_flag(self.exact, "exact")
         for field in fields(self):
             if (value := getattr(self, field.name)) is None is field.default:
                 continue
@@ -76,6 +91,14 @@ class Settings:
         if self.operator_error is not None and self.lam != "auto":
             raise ValueError('`operator_error` applies to `lam="auto"` only')
         Options.among(self.solver_options())
+
+    def asked_of_the_solver(self) -> list[str]:
+        """Before the defaults are filled in."""
+        given = [name for name in _OF_THE_SOLVER if getattr(self, name) is not None]
+        return [name for name in given if name != "nonnegative" or self.nonnegative is not False]
+
+    def images_held(self, usual: int) -> int:
+        return _IMAGES_IF_LEARNED if self.penalty_name == "learned" else usual
 
     def solver_options(self, operator_error: float = 0.0) -> dict[str, Any]:
         """``operator_error`` is the automatic rule's, unless the user gives one."""
@@ -102,6 +125,8 @@ class Settings:
     def penalty_name(self) -> str:
         if isinstance(self.penalty, Sparsity):
             return f"lp:{self.penalty.p:g}"
+        if isinstance(self.penalty, LearnedPenalty):
+            return "learned"
         return self.penalty or "identity" if isinstance(self.penalty, str | None) else "tv"
 
     @property

@@ -26,7 +26,7 @@ from ..objective.rules.fixed import Constant, Fixed
 from ..operators.products import Products
 from .engines.driver import Limits
 from .engines.hybrid import HybridSettings
-from .engines.memory import Footprint, irls_size, preconditioned_size
+from .engines.memory import Footprint, image_size, irls_size, preconditioned_size
 from .engines.stacked import Stacking
 from .gradients.first_order import refuse_tangents
 from .gradients.sources import wanted_sources
@@ -384,7 +384,9 @@ class _Planner:
         return window
 
     def _require_room(self, size: int) -> None:
-        device, cap = self.objective.problem.b.device, self.options.max_memory
+        problem = self.objective.problem
+        size += self.objective.penalty.own_images * image_size(problem)
+        device, cap = problem.b.device, self.options.max_memory
         require_room(size, device, "this solve", _FEWER)
         if cap is not None and size > cap:
             why = f"these steps keep no basis to restart, and need about {describe(size)}"

@@ -44,9 +44,9 @@ _EDGE_REACH, _EDGE_SAMPLE = 4, 1024
 
 # Shake is not sought where edges are this steep, or where a model leaves so little scatter.
 _TOO_STEEP, _WELL_EXPLAINED = 0.4, 0.4
-# Shares of the shorter side that it may span. A pattern in the scene can pass for a large PSF, so
-# if that fails or fills the last share of its room, a smaller one is sought too.
-_SPANS, _FILLED, _LEAST_SPAN = (1 / 6, 1 / 12), 0.8, 9
+# Shares of the shorter side that it may span, tried in turn. A PSF that fills the second share of
+# its room has taken up a pattern of the scene.
+_SPANS, _FILLED, _LEAST_SPAN = (1 / 6, 1 / 9), 0.9, 9
 # It is found from edges, so the spectrum is a test of its own. Its misfit must be under these
 # shares of that of no blur, of the best model, and of its own envelope.
 _OF_SHARP, _OF_MODEL, _OF_ENVELOPE = 0.6, 0.85, 0.87
@@ -179,14 +179,13 @@ class _Judge:
         return self.likelihood.fit_afresh(np.mean(gains, 0)[None])
 
 
-def _share_left(image: Tensor, psf: np.ndarray, model: np.ndarray | None) -> float:
-    """The PSF's misfit over that of no blur; infinite unless it is clearly the best account."""
+def _is_best(image: Tensor, psf: np.ndarray, model: np.ndarray | None) -> bool:
     judge = _Judge(image, len(psf))
     own, sharp = (judge.fit(each).misfit[0] for each in (psf, np.ones((1, 1))))
     envelope = judge.fit(*(scipy.ndimage.zoom(psf, size, order=1) for size in _BLURRED_SIZES))
     limits = [_OF_SHARP * sharp, _OF_ENVELOPE * envelope.misfit[0]]
     limits += [] if model is None else [_OF_MODEL * judge.fit(model).misfit[0]]
-    return float(own / sharp) if own < min(limits) else math.inf
+    return bool(own < min(limits))
 
 
 def _shake(image: Tensor, candidate: Candidate | None) -> np.ndarray | None:
@@ -194,13 +193,14 @@ def _shake(image: Tensor, candidate: Candidate | None) -> np.ndarray | None:
         judge = _Judge(image, len(model))
         if judge.likelihood.scatter(judge.fit(model)) < _WELL_EXPLAINED:
             return None
-    best, least = None, math.inf
     for span in (share * min(image.shape) for share in _SPANS):
-        if span < _LEAST_SPAN or (best is not None and len(best) < 2 * _FILLED * span):
+        if span < _LEAST_SPAN:
             break
-        if (left := _share_left(image, psf := free_form_psf(image, span), model)) < least:
-            best, least = psf, left
-    return best
+        psf = free_form_psf(image, span)
+        extent = np.ptp(np.argwhere(psf), axis=0).max() + 1
+        if extent < _FILLED * span and _is_best(image, psf, model):
+            return psf
+    return None
 
 
 def _steepness(image: Tensor) -> float:

@@ -34,6 +34,8 @@ class Blurred:
     boundary: str
     # The picture's, to which the PSF may have been resampled.
     sampling: Sampling = ()
+    # Where the solver would choose one for each part.
+    penalty: str | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -49,17 +51,17 @@ class Blurred:
 
     def _prior(self, guess: Tensor, part: Part) -> dict[str, Tensor]:
         """As the solver's option, from the data with its gaps filled."""
-        guess, penalty = (
-            pad(guess, *self._margins, "symmetric"),
-            self.pixels.task.settings.penalty_name,
-        )
+        settings = self.pixels.task.settings
+        guess, penalty = pad(guess, *self._margins, "symmetric"), settings.penalty_name
+        if settings.photons and settings.penalty is None:
+            return {"penalty": self.penalty} if self.penalty else {}
         if penalty == "identity":
             # Pulled towards zero the image would darken, and towards the data it would keep the
             # noise. So it is pulled towards the data, smoothed once more by the mirrored PSF.
             return {
                 "prior": self._smoothed(guess, part.spans if self.boundary == "circular" else ())
             }
-        if penalty in ("gradient", "laplacian", "tv"):
+        if penalty in ("gradient", "laplacian", "tv", "learned"):
             return {
                 "prior": guess.mean(list(range(-self.psf.ndim, 0)), keepdim=True).expand_as(guess)
             }

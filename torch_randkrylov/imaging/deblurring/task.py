@@ -7,6 +7,7 @@ from typing import Unpack
 import numpy as np
 
 from ...core.checks import require_known
+from ...operators.base import MOST_CHANNELS
 from ..files.checks import for_work_of, note, reading, require_numbers, require_sane_size
 from ..files.images import read_picture
 from ..files.output import require_format_fits
@@ -34,7 +35,7 @@ class DeblurTask(Task[DeblurSettings]):
             raise ValueError(
                 "deblur runs in one process; under torchrun use solve, tomo or demo seismic"
             )
-        if settings.photons and settings.penalty is None:
+        if settings.photons and settings.penalty is None and settings.lam != "auto":
             settings.penalty = "gradient"
         self.psfs = PSFSource(settings)
         self.also_read += filter(None, [self.psfs.path])
@@ -59,6 +60,13 @@ class DeblurTask(Task[DeblurSettings]):
         with for_work_of(*[2 * self.dtype.itemsize + 2] * 2):
             return read_picture(source, self.wanted())
 
+    def _choose_penalty(self, shape: tuple[int, ...], psf_dims: int, result: TaskResult) -> None:
+        """For this input. In a stack, total variation erases faint spots and is far slower."""
+        is_photograph = psf_dims == 2 and math.prod(shape[-3:-2]) <= MOST_CHANNELS
+        self.settings.penalty = result.penalty = "tv" if is_photograph else "identity"
+        if is_photograph:
+            result._chosen["penalty"] = "tv"
+
     def pose(self, source: Source, output: Path | None, result: TaskResult) -> Posed:
         picture, settings = self._picture(source), self.settings
         require_format_fits(output, shape := picture.values.shape, picture.is_stack)
@@ -79,6 +87,8 @@ class DeblurTask(Task[DeblurSettings]):
         if values.ndim == 3 and "T" in picture.axes and "Z" not in picture.axes:
             note(f"{source}: its stack is a time series, which the 3-D PSF takes for depth")
         result.psf = self.tensor(values)
+        if settings.is_default and not settings.photons:
+            self._choose_penalty(shape, values.ndim, result)
         if settings.psf == "auto" and result.psf_name != "shake":
             result._chosen["psf"] = result.psf_name
         blurred = Blurred(pixels, result.psf, result.psf_name, settings.outside, sampling)
@@ -102,8 +112,10 @@ def deblur(image: Data, psf: Data, **options: Unpack[DeblurOptions]) -> TaskResu
         psf: an array ``(h, w)`` or ``(d, h, w)``, a file, ``"gaussian:SIGMA[,SIGMA_Z]"``,
             ``"defocus:RADIUS"``, ``"motion:LENGTH,ANGLE"``, or ``"auto"`` to find it in the image.
         lam: a number, ``"auto"``, ``"gcv"``, ``"wgcv"`` or a rule such as ``Discrepancy``.
-        penalty: R, by default ‖·‖². ``"tv"`` keeps edges sharp; ``"gradient"``, ``"laplacian"``,
-            ``"l1"`` and ``"lp:P"`` are the others.
+        penalty: R. A photograph gets ``"tv"``, which keeps edges sharp; ``"learned"`` does better
+            and is slower. A stack, and a call with any other option of the solver, get
+            ``"identity"`` for ‖·‖². The others are ``"gradient"``, ``"laplacian"``, ``"l1"`` and
+            ``"lp:P"``.
         nonnegative: constrain x ≥ 0.
         weights: one for each pixel, as an array or a file. 0 masks the pixel.
         boundary: ``"unknown"``, or one of ``Blur``'s if you know what lies outside the frame.

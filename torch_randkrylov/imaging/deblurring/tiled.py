@@ -38,7 +38,8 @@ _Tile = tuple[tuple[int, ...], tuple[Span, ...]]
 
 def _bytes_per_value(task: Task[Any]) -> int:
     images = _IMAGES_WITH_PHOTONS if task.settings.photons else _IMAGES_WITH_PENALTY
-    return (IMAGES_PER_SOLVE if task.settings.is_plain else images) * task.dtype.itemsize
+    images = IMAGES_PER_SOLVE if task.settings.is_plain else task.settings.images_held(images)
+    return images * task.dtype.itemsize
 
 
 def needs_tiles(task: Task[Any], values: int) -> bool:
@@ -57,11 +58,17 @@ class TiledSolve:
         self.settings, self.kernel = self.task.settings, tuple(blurred.psf.shape)
         self.image, self.values = blurred.shape[-len(self.kernel) :], math.prod(blurred.shape[-3:])
         self.has_spectrum = self.settings.is_plain and blurred.pixels.weights is None
+        self._crops = [
+            tuple(range(each.start, each.stop) for each in crop)
+            for crop in crops_of(self.image, self.kernel)
+        ]
 
     def picture(self) -> Picture:
         pixels, batch, result = self.blurred.pixels, self.blurred.shape[:-3], self.run.result
         like = self.task.tensor(pixels.picture.values[..., :0]).cpu().numpy()
         x = np.zeros_like(pixels.picture.values, like.dtype)
+        if self.settings.penalty is None and self.settings.photons:
+            self._settle_the_penalty((0,) * len(batch))
         records = [self._solve(index, x[index]) for index in np.ndindex(batch)]
         if None not in (counts := [each.pop("outliers") for each in records]):
             self.run.count_outliers(sum(counts))
@@ -70,6 +77,12 @@ class TiledSolve:
                 setattr(result, key, np.array(values, object).reshape(batch).tolist())
         result.tiles = sum(each["tiles"] for each in records)
         return pixels.like_the_input(x)
+
+    def _settle_the_penalty(self, index: tuple[int, ...]) -> None:
+        """The solver's choice on the middle crop holds for all tiles."""
+        plan = self.run.solve(self._pilot(index, self._crops[len(self._crops) // 2]), False).plan
+        assert plan is not None
+        self.blurred = dataclasses.replace(self.blurred, penalty=plan.penalties[0])
 
     def _solve(self, index: tuple[int, ...], x: np.ndarray) -> dict[str, Any]:
         chosen, had_reported = self._lam_and_noise(index, self.has_spectrum), self.run.has_reported
@@ -127,10 +140,7 @@ class TiledSolve:
     def _lam_and_noise(self, index: tuple[int, ...], by_spectrum: bool) -> tuple[float, float]:
         if isinstance(self.settings.lam, float):
             return self.settings.lam, 0.0
-        crops = [
-            tuple(range(each.start, each.stop) for each in crop)
-            for crop in crops_of(self.image, self.kernel)
-        ]
+        crops = self._crops
         is_spectral = by_spectrum and self.settings.lam == "auto"
         found = self._from_spectrum(index, crops) if is_spectral else None
         pilots = (self._pilot(index, c) for c in crops[:: math.ceil(len(crops) / _MOST_PILOTS)])

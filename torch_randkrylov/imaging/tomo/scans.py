@@ -88,7 +88,7 @@ class ScanProblems:
         self.facts["projector"] = "fourier" if self.is_fourier else "exact"
         # Total variation and back-projection have no sharded form, so each rank has all views.
         self.may_shard = not (self.is_default or settings.is_fbp)
-        self._images = IMAGES_PER_SOLVE + _FOURIER_IMAGES * self.is_fourier
+        self._images = settings.images_held(IMAGES_PER_SOLVE) + _FOURIER_IMAGES * self.is_fourier
 
     def _picture(self, x: np.ndarray) -> Picture:
         inner = slice(self.geometry.pad, self.geometry.pad + self.geometry.size)

@@ -2,9 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
-from ...core.checks import require_flag
 from ..files.sources import InMemory, Source
 from ..files.units import Length
 from ..settings import Settings
@@ -21,21 +19,10 @@ _GEOMETRIES_OF = {
     "detector_distance": ("fan", "cone"),
     "extent": ("rays",),
 }
-# Each asks for something of the solver, and λ means something else with each penalty. So with any
-# of them the penalty is the solver's own default.
-_OF_THE_SOLVER = (
-    *("lam", "penalty", "nonnegative", "operator_error", "method", "max_iter", "tol"),
-    *("precondition", "sketch", "sketch_size", "exact"),
-)
 
 
 @dataclass(kw_only=True)
 class ScanSettings(Settings):
-    # None tells these from a call that gives the solver's default.
-    lam: Any = None
-    method: Any = None
-    sketch: Any = None
-    exact: Any = None
     filter: str | None = None
     geometry: str | None = None
     angles: str | InMemory | None = None
@@ -62,21 +49,16 @@ class ScanSettings(Settings):
     extent: tuple[float, ...] | None = None
 
     def __post_init__(self) -> None:
-        given = [name for name in _OF_THE_SOLVER if getattr(self, name) is not None]
-        given = [name for name in given if name != "nonnegative" or self.nonnegative is not False]
         self.is_fbp = isinstance(self.method, str) and self.method == "fbp"
-        self.is_default = not given and self.geometry != "rays"
-        if self.is_fbp and (extra := set(given) - {"method"}):
+        if self.is_fbp and (extra := set(self.asked_of_the_solver()) - {"method"}):
             raise ValueError(f'`method="fbp"` solves nothing, and so takes no `{min(extra)}`')
         if self.is_fbp and self.geometry == "rays":
             raise ValueError('`method="fbp"` needs a parallel, fan or cone beam')
         if self.filter is not None and not self.is_fbp:
             raise ValueError('`filter` applies to `method="fbp"` only')
-        for name in ("lam", "method", "sketch", "exact"):
-            if name not in given or self.is_fbp:
-                setattr(self, name, getattr(Settings, name))
-        require_flag(self.exact, "exact")
+        self.method = "lsqr" if self.is_fbp else self.method
         super().__post_init__()
+        self.is_default &= self.geometry != "rays"
         for name, geometries in _GEOMETRIES_OF.items():
             is_given = getattr(self, name) not in (None, False)
             if is_given and (self.geometry or "parallel") not in geometries:

@@ -51,6 +51,8 @@ class Penalty:
     favours_points = False
     # A factor on each magnitude, as ``(batch, 1, magnitudes)``.
     magnitude_weights: Tensor | None = None
+    # The room that it takes beside L d, in images.
+    own_images = 0
     # Has it no corner that the steps must round off?
     is_smooth = False
     # Is its Hessian indefinite in places, even with its corners rounded off?

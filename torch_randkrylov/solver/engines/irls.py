@@ -209,7 +209,8 @@ class IRLSEngine(SteppingEngine):
         if not self.chooser.is_fixed:
             self._choose_lam(subspace, running)
         z, gain = subspace.minimize(self.lam)
-        self._narrow_smoothing(subspace, gain)
+        if not self.penalty.is_smooth:
+            self._narrow_smoothing(subspace, gain)
         z = (z * running[:, None]).to(self.b)
         move = space[0].times(z[:, 0])
         for column, direction in enumerate(space[1:], 1):

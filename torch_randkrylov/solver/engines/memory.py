@@ -67,14 +67,14 @@ def irls_size(A: Products, L: Products, b: Tensor, lam_is_fixed: bool) -> int:
     return (_TRIPLES if lam_is_fixed else _TRIPLES_WITH_RULE) * len(b) * length * b.element_size()
 
 
-def _image_size(problem: Problem) -> int:
+def image_size(problem: Problem) -> int:
     length = max(math.prod(problem.layout.in_shape), problem.b.shape[1])
     return len(problem.b) * length * problem.b.element_size()
 
 
 def preconditioned_size(problem: Problem, is_exact: bool) -> int:
-    return (_FILTER_IMAGES if is_exact else _STEPS_IMAGES) * _image_size(problem)
+    return (_FILTER_IMAGES if is_exact else _STEPS_IMAGES) * image_size(problem)
 
 
 def least_cap(problem: Problem) -> int:
-    return _LEAST_CAP * _image_size(problem)
+    return _LEAST_CAP * image_size(problem)

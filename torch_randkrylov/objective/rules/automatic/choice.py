@@ -28,6 +28,8 @@ class ParameterChoice(NamedTuple):
     noise_level: Any = 0.0
     # The norm of the white noise that a fit with a better penalty would leave.
     residual: Any = 0.0
+    # The noise's amplitude in Aᴴb at the lowest frequencies, or 0 if it is not known.
+    coarse_noise: Any = 0.0
 
 
 def _white_estimate(data: Measure, white: Measure, gcv: Callable[[], float]) -> Estimate:
@@ -65,11 +67,12 @@ def find(
     residual = norm * math.sqrt(max(1 - absorbed**2, 0))
     # An error in A acts as noise with the image's own spectrum, which adds to λ² everywhere.
     operator_lam = operator_error * max(data.values[0], white.values[0])
-    wary = math.hypot(lam, operator_lam)
+    wary, coarse = math.hypot(lam, operator_lam), 0.0
     if (spectrum := sample.spectrum) is not None:
         part = np.interp(math.log(spectrum.lam / (lam + 1e-100)), _HANDOVER, (0, 1))
         lam = lam ** (1 - part) * spectrum.lam**part
         # Until the steps have resolved the noise, the white fit counts signal in.
         level = spectrum.level if part else min(level, spectrum.level)
+        coarse = max(level, spectrum.coarse_level) * white.values[0]
     # The spectrum's noise already holds what shows of the operator's error, so they do not add.
-    return ParameterChoice(max(lam, wary), operator_lam, level, residual)
+    return ParameterChoice(max(lam, wary), operator_lam, level, residual, coarse)

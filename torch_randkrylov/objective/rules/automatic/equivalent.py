@@ -21,6 +21,8 @@ _NUDGE = 1.2
 # Measured factors on the equivalent λ. The bound of a nonnegative solve does part of λ's work,
 # while a penalty that spares smooth parts, or edges too, can afford more.
 _IDENTITY, _SMOOTHING, _SPARING_EDGES = 0.8, 1.6, 2.2
+# Total variation leaves no noise once λ² is this multiple of its amplitude, so more only smooths.
+_FLATTENS_NOISE = 1.0
 # Bright features that are this sharp, beside the finest detail, are points.
 _POINT_LIKE = (0.6, 0.72)
 # A point is kept if it is half this many times the noise in its own fit. Points can hide the noise
@@ -65,7 +67,13 @@ def least_lam(plain: ParameterChoice, pilot: Pilot, objective: Objective) -> Ten
     factor = (
         _IDENTITY if penalty.is_plain else _SMOOTHING if penalty.is_quadratic else _SPARING_EDGES
     )
-    return torch.where(gain > 0, factor * lam * typical ** (1 - penalty.p / 2) / gain, 0)
+    least = torch.where(gain > 0, factor * lam * typical ** (1 - penalty.p / 2) / gain, 0)
+    if penalty.p != 1 or not penalty.coupled or penalty.magnitude_weights is not None:
+        return least
+    # In a smooth picture of high contrast that detail is the scene's own, and asks far too much.
+    of_operator = least * (plain.operator_lam / safe_divisor(lam)).clamp(max=1)
+    most = (_FLATTENS_NOISE * plain.coarse_noise).sqrt().maximum(of_operator)
+    return torch.where(plain.coarse_noise > 0, least.minimum(most), least)
 
 
 def above_the_noise(plain: ParameterChoice, pilot: Pilot, psf_norm: Tensor, p: float) -> Tensor:

@@ -52,6 +52,8 @@ class Noise(NamedTuple):
 
     lam: float
     level: float
+    # That of white noise which is as strong at the lowest frequencies.
+    coarse_level: float = 0.0
 
 
 class _Modes(NamedTuple):
@@ -223,7 +225,8 @@ class NoiseSpectrum:
         means, spreads = block_statistics(channels)
         means = means.reshape(len(channels) // colours, colours, -1).swapaxes(0, 1)
         level = math.sqrt(np.average(share * power, weights=bins.counts))
-        sky = _how_much_sky(means.reshape(colours, -1), noise[bins.radii.argmin()], level)
+        coarse = noise[bins.radii.argmin()]
+        sky = _how_much_sky(means.reshape(colours, -1), coarse, level)
         lam = _sparing_the_object(lam, bins, noise, sky)
         level = min(level, _MOST_NOISE * float(np.nanmedian(spreads)) or level)
-        return Noise(lam * self.top, level * scale)
+        return Noise(lam * self.top, level * scale, math.sqrt(coarse) * scale)

@@ -75,4 +75,4 @@ def test_data_parallel_training():
 
 
 def test_the_benchmark_prints_every_table():
-    assert run("scripts.benchmarks").count("\n### ") == 46 + 3 * MEASURED.is_dir()
+    assert run("scripts.benchmarks").count("\n### ") == 49 + 3 * MEASURED.is_dir()

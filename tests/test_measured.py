@@ -36,7 +36,16 @@ def test_camera_shake(penalty, lams):
         assert found < 1.08 * min(others)
 
 
-@pytest.mark.parametrize("flags", ["", "--penalty tv", "--nonnegative"])
+def test_camera_shake_with_the_learned_penalty_and_without_its_psf():
+    case = list(data.camera_shake())[3]
+    known, learned = (
+        case.error(deblur(BENCH, *case.arguments, "--penalty", p)[0]) for p in ("tv", "learned")
+    )
+    found, summary = deblur(BENCH, *case.arguments[:3], "--psf", "auto")
+    assert learned < known and summary["psf"] == "shake" and case.aligned_error(found) < 1.3 * known
+
+
+@pytest.mark.parametrize("flags", ["", "--penalty identity", "--nonnegative"])
 def test_the_galaxy_is_sharper_and_its_sky_calm(flags):
     image, psf = data.galaxy_files()
     found, summary = deblur(BENCH, image, "--psf", psf, *flags.split())

@@ -9,6 +9,7 @@ import torch
 
 from . import (
     imperfect,
+    learned,
     measured,
     measured_scans,
     memory,
@@ -52,6 +53,7 @@ SECTIONS = {
     "tv": penalties.total_variation,
     "tv-blur": penalties.total_variation_of_blur,
     "penalties": penalties.quality,
+    "learned": learned.learned,
     "poisson": photons.poisson,
     "rules": rules.grid,
     "measured": measured.measured,
@@ -59,6 +61,7 @@ SECTIONS = {
     "axis": measured_scans.axes,
     "repairs": repairs.clean_data,
     "correlated": imperfect.correlated_noise,
+    "smooth-noise": imperfect.task_with_correlated_noise,
     "assumed": imperfect.assumed_error,
     "blind": imperfect.unknown_psf,
     "sharded": sharded.sharded,

@@ -1,9 +1,11 @@
 """Simulated photographs with what real ones have: correlated noise, and a PSF that is unknown."""
 
 import collections
+import functools
 import io
 import itertools
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import scipy.ndimage
@@ -95,6 +97,54 @@ def correlated_noise(bench: Bench) -> None:
     )
 
 
+def _task_errors(name: str, blur: tuple, level: float, width: float, size: int) -> list[float]:
+    """Of the input, the default, the default at its best λ, and the identity penalty."""
+    clean, truth = _cut_from_a_scene(name, size, blur)
+    b = (_smoothed(width) if width else np.add)(clean, _noise(clean, level, 0))
+    run = functools.partial(rk.deblur, b, written(blur[0], blur[1:]))
+
+    def error(x: Any) -> float:
+        return float(np.linalg.norm(np.asarray(x) - truth))
+
+    own = run()
+    best = error(own.image)
+    for ratio in (0.7, 1.4):
+        for step in range(1, 6):
+            options = {"lam": own.lam * ratio**step, "tol": 2e-3, "reject_outliers": False}
+            if (found := error(run(penalty="tv", **options).image)) >= best:
+                break
+            best = found
+    return [error(b), error(own.image), best, error(run(penalty="identity").image)]
+
+
+def task_with_correlated_noise(bench: Bench) -> None:
+    pictures = "camera", "moon", "brick", "cell", "retina", "grass"
+    # Each with its standard deviation along one axis, in the mean.
+    blurs = {("gaussian", 1.0): 1, ("gaussian", 2.2): 2.2, ("motion", 11.0, 35.0): 2.2}
+    cases = itertools.product(pictures, blurs, (0.01, 0.05), (0, 0.5, 1, 1.5))
+    groups = collections.defaultdict(list)
+    for name, blur, level, width in itertools.islice(cases, 1 if bench.quick else None):
+        kind = "finer than the PSF" if width < blurs[blur] else "as smooth as the PSF, or more"
+        errors = _task_errors(name, blur, level, width, 64 if bench.quick else 208)
+        groups[kind if width else "white"].append(errors)
+    rows = []
+    for kind, errors in groups.items():
+        given, own, best, plain = np.array(errors).T
+        ratios = (
+            f"{np.median(r):.2f} / {r.max():.2f}" for r in (own / given, own / best, own / plain)
+        )
+        rows.append([kind, len(own), int((own > given).sum()), *ratios])
+    header = [
+        "noise",
+        "cases",
+        "above the input's",
+        "÷ the input's",
+        "÷ the best λ's",
+        "÷ the identity's",
+    ]
+    table("The error of `deblur`: median / worst", header, rows)
+
+
 def assumed_error(bench: Bench) -> None:
     rows = []
     for level in (0.001, 0.003, 0.01, 0.03)[: 1 if bench.quick else None]:
@@ -104,6 +154,7 @@ def assumed_error(bench: Bench) -> None:
         ):
             clean, truth = _cut_from_a_scene(name, 64 if bench.quick else 256, blur)
             given = clean + _noise(clean, level, seed), "--psf", written(blur[0], blur[1:])
+            given += "--penalty", "identity"
             exact, assumed = deblur(bench, *given, "--operator-error", 0), deblur(bench, *given)
             losses.append(_gain(exact[0], assumed[0], truth))
         rows.append([f"{level:.1%}", f"{np.mean(losses):.2f}", f"{max(losses):.2f}"])

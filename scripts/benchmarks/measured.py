@@ -67,15 +67,22 @@ def _shake_errors(bench: Bench, case: data.Shaken) -> dict[str, tuple[float, flo
             error, _least(lambda v: run(*flags, "--lam", v, "--tol", 1e-3)[0], lam, 3)
         )
 
-    found = {"default": with_best(), "`--penalty tv`": with_best("--penalty", "tv")}
+    found = {f"`--penalty {name}`": with_best("--penalty", name) for name in ("identity", "tv")}
+    found["`--penalty learned`"] = run("--penalty", "learned")[0], math.nan
+    found["`--psf auto`"] = (
+        case.aligned_error(deblur(bench, *case.arguments[:3], "--psf", "auto")[0]),
+        math.nan,
+    )
     given = case.photograph, case.psf
     others = {
-        "`--operator-error 0`": run("--operator-error", 0)[0],
+        "the identity with `--operator-error 0`": run("--operator-error", 0)[0],
         **{name: case.error(peer(*given)) for name, peer in _PEERS.items()},
         "Wiener, tuned on the truth": _least(lambda v: case.error(_wiener(v)(*given)), 0.01, 30),
         "the photograph": case.error(case.photograph),
     }
-    is_ours = {name: found["default"][1] if "`" in name else math.nan for name in others}
+    is_ours = {
+        name: found["`--penalty identity`"][1] if "`" in name else math.nan for name in others
+    }
     return found | {name: (error, is_ours[name]) for name, error in others.items()}
 
 
@@ -100,7 +107,7 @@ def galaxy(bench: Bench) -> None:
         f"`{flags}`" if flags else "default": deblur(
             bench, files[0], "--psf", files[1], *flags.split()
         )[0]
-        for flags in ("", "--penalty tv", "--nonnegative")[: 1 if bench.quick else None]
+        for flags in ("", "--penalty identity", "--nonnegative")[: 1 if bench.quick else None]
     }
     results |= {} if bench.quick else {name: peer(image, psf) for name, peer in _PEERS.items()}
     rows = [

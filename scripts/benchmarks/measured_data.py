@@ -9,6 +9,7 @@ import numpy as np
 import scipy.io
 import scipy.ndimage
 import torch
+from skimage.registration import phase_cross_correlation
 from torch import Tensor
 
 import torch_randkrylov as rk
@@ -32,6 +33,13 @@ class Shaken:
         return float(
             np.sqrt(np.mean((image - self.truth)[_MARGIN:-_MARGIN, _MARGIN:-_MARGIN] ** 2))
         )
+
+    def aligned_error(self, image: np.ndarray) -> float:
+        """A PSF that was found leaves the image's position open."""
+        fade = np.outer(*map(np.hanning, image.shape))
+        pair = ((each - each.mean()) * fade for each in (self.truth, image))
+        shift = phase_cross_correlation(*pair, upsample_factor=20, normalization=None)[0]
+        return self.error(scipy.ndimage.shift(image, shift, mode="nearest"))
 
 
 def camera_shake() -> Iterator[Shaken]:

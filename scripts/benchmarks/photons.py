@@ -1,5 +1,6 @@
 """The Poisson solve with its automatic λ, beside Richardson-Lucy at its best step."""
 
+import itertools
 import statistics
 from collections.abc import Iterator
 
@@ -12,7 +13,7 @@ from torch_randkrylov.imaging.problems import relative_error, star_field
 
 from .measure import Bench, photograph, table
 
-PEAKS, _MOST_STEPS = (20, 100, 1000), 2000
+PEAKS, _MOST_STEPS = (5, 100, 5000), 2000
 # Of the peak.
 _BACKGROUND = 0.01
 
@@ -32,6 +33,9 @@ def _shells(side: int) -> Tensor:
 def scenes(bench: Bench) -> Iterator[tuple[str, Tensor, Tensor]]:
     n = bench.size(128)
     yield "stars", star_field(n, 3), rk.gaussian_psf(1.5)
+    yield "wide stars", star_field(n, 1), rk.gaussian_psf(2.0)
+    yield "galaxies", photograph("hubble_deep_field", n), rk.gaussian_psf(1.5)
+    yield "Shepp-Logan", photograph("shepp_logan_phantom", n), rk.gaussian_psf(1.5)
     cell = photograph("cell", n)
     yield "a cell", cell - cell.min(), rk.gaussian_psf(2.0)
     tissue = 1 - photograph("immunohistochemistry", 2 * n)[:n, :n]
@@ -61,18 +65,25 @@ def best_richardson_lucy(
 
 
 def poisson(bench: Bench) -> None:
-    rows, penalties = [], (None, "tv", "identity")
-    for name, scene, psf in scenes(bench):
+    rows, penalties = [], (None, "gradient", "tv")
+    for name, scene, psf in itertools.islice(scenes(bench), 1 if bench.quick else None):
         A = rk.Blur(psf, scene.shape).to(bench.device)
         for peak in PEAKS[: 1 if bench.quick else None]:
             truth, b, background = photons(A, scene.to(bench.device), peak)
             error, step = best_richardson_lucy(A, b, background, truth)
             noise = rk.Poisson(background=background)
-            found = (rk.solve(A, b, noise=noise, penalty=penalty).x for penalty in penalties)
-            ratios = (relative_error(x, truth) / error for x in found)
-            rows.append((name, peak, f"{error:.3f} at {step}", *ratios))
-    medians = (statistics.median(row[column] for row in rows) for column in (3, 4, 5))
-    header = ["scene", "peak", "Richardson-Lucy's error", "default", '`"tv"`', '`"identity"`']
-    table(
-        "Error ÷ Richardson-Lucy's at its best step", header, [*rows, ("median", "", "", *medians)]
-    )
+            found = [rk.solve(A, b, noise=noise, penalty=penalty) for penalty in penalties]
+            ratios = (relative_error(each.x, truth) / error for each in found)
+            rows.append((name, peak, f"{error:.3f} at {step}", found[0].plan.penalties[0], *ratios))
+    medians = (statistics.median(row[column] for row in rows) for column in (4, 5, 6))
+    header = [
+        "scene",
+        "peak",
+        "Richardson-Lucy's error",
+        "chosen",
+        "default",
+        '`"gradient"`',
+        '`"tv"`',
+    ]
+    rows.append(("median", "", "", "", *medians))
+    table("Error ÷ Richardson-Lucy's at its best step", header, rows)

@@ -24,7 +24,7 @@ def _photographs(bench: Bench) -> Iterator[Case]:
         scene = photograph(name, size).numpy()
         blurred = scipy.signal.fftconvolve(np.pad(scene, len(psf) // 2, "symmetric"), psf, "valid")
         image = np.rint(255 * (blurred + level * rng.standard_normal(scene.shape))).clip(0, 255)
-        yield partial(rk.deblur, image, psf), 255 * scene
+        yield partial(rk.deblur, image, psf, penalty="identity"), 255 * scene
 
 
 def _scans(bench: Bench) -> Iterator[Case]:

@@ -9,6 +9,7 @@ import torch
 from PIL import Image
 
 import torch_randkrylov as rk
+from scripts.benchmarks.measured_data import Shaken
 from tests.support import photograph, randn
 
 pytestmark = pytest.mark.slow
@@ -55,11 +56,22 @@ def test_sharp_and_blank_images_have_no_psf(image):
     assert (str(found), found.psf) == ("sharp", None)
 
 
-def test_a_curved_shake_fits_no_kind():
+def test_a_curved_shake_is_found_and_undone():
     turns, psf = np.linspace(0, 4, 400), np.zeros((25, 25))
     np.add.at(psf, tuple(np.rint(12 + 2.7 * turns * [np.sin(turns), np.cos(turns)]).astype(int)), 1)
-    image = blurred(photograph("astronaut", 300), psf / psf.sum(), 0.002)
-    assert rk.estimate_psf(image).kind == "unknown"
+    image = blurred(scene := photograph("astronaut", 240), psf / psf.sum(), 0.002)
+    with pytest.warns(rk.Note, match="found camera shake"):
+        found = rk.deblur(image, "auto")
+    assert found.psf_name == "shake" and found.psf.sum() == pytest.approx(1, abs=1e-3)
+    case = Shaken(image.numpy(), psf, scene[12:-12, 12:-12].numpy(), [])
+    assert case.aligned_error(found.image.numpy()) < 0.45 * case.aligned_error(case.photograph)
+
+
+def test_a_texture_is_not_taken_for_the_shake_on_it():
+    psf = np.zeros((13, 13))
+    psf[6, :7] = psf[6:, 6] = 1
+    image = blurred(photograph("gravel", 160), scipy.ndimage.gaussian_filter(psf / psf.sum(), 0.7))
+    assert (found := rk.estimate_psf(image)).kind != "shake" or len(found.psf) < 20
 
 
 @pytest.mark.parametrize(

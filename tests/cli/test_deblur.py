@@ -288,5 +288,5 @@ def test_help_does_not_import_torch():
 def test_demo(cli, problem):
     done = cli(f"demo {problem} --size 64 --plot")
     assert all(word in done.out for word in ("error 0.", "λ", "steps", "stop:", " s on "))
-    assert Image.open(f"demo-{problem}.png").size == (3 * 70 + 6, 76)
+    assert Image.open(f"demo-{problem}.png").size == (3 * 70 + 6, 76 + 12)
     assert Image.open(f"demo-{problem}-plot.png").width > 1000

@@ -13,7 +13,7 @@ def test_a_cameras_counts_are_deblurred_in_its_own_units(cli):
     line = "deblur b.npy --psf gaussian:1.5 -o x.npy --gain 2 --offset 100 --background 20"
     cli.fails(line, "apply to --noise poisson only")
     (summary,) = cli(f"{line} --noise poisson --json").records
-    assert summary["penalty"] == "gradient" and summary["notes"] == []
+    assert summary["penalty"] == "sqrt-gradient" and summary["notes"] == []
     assert distance(np.load("x.npy"), x) < 0.8 * distance(b - 120, x)
 
 

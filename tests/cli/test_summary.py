@@ -30,7 +30,7 @@ def test_a_sound_result_has_its_noise_level_and_no_doubt(cli, flags):
 
 def test_the_psf_is_trusted_only_when_it_is_said_to_be_exact(cli):
     errors = []
-    for flags, low, high in (("", 0.049, 0.052), ("--operator-error 0", 0, 0.01)):
+    for flags, low, high in (("--penalty identity", 0.049, 0.052), ("--operator-error 0", 0, 0.01)):
         assert low < deblur(cli, BLURRED + 1e-4 * NOISE, f"{flags} --json").records[0]["lam"] < high
         errors.append(distance(np.load("out.npy"), SCENE))
     assert errors[1] < errors[0]

@@ -34,7 +34,9 @@ def test_tiles_differ_by_less_than_a_level(cli, boundary, psf):
     values = getattr(rk, f"{kind}_psf")(*map(float, numbers.split(",")))
     tifffile.imwrite("in.tif", blurred(values, 360))
     # At a border that is given, the default stop leaves some levels to go, with or without tiles.
-    flags = f"--psf {psf} --boundary {boundary}" + " --lam 0.1" * (boundary != "unknown")
+    flags = f"--psf {psf} --boundary {boundary} --penalty identity" + " --lam 0.1" * (
+        boundary != "unknown"
+    )
     tiled, whole, difference = tiled_and_whole(cli, *flags.split())
     assert tiled["lam"] == pytest.approx(whole["lam"], rel=1e-3) and difference.max() < 1
 
@@ -42,7 +44,9 @@ def test_tiles_differ_by_less_than_a_level(cli, boundary, psf):
 @pytest.mark.slow
 def test_a_large_picture_has_the_lam_of_the_whole(cli):
     tifffile.imwrite("in.tif", blurred(rk.defocus_psf(4), 1300))
-    tiled, whole, difference = tiled_and_whole(cli, "--psf", "defocus:4", "--plot", cap=0.06)
+    tiled, whole, difference = tiled_and_whole(
+        cli, "--psf=defocus:4", "--penalty=identity", "--plot", cap=0.06
+    )
     assert tiled["lam"] == pytest.approx(whole["lam"], rel=1e-3) and difference.max() < 1
     assert tiled["residual"] == pytest.approx(whole["residual"], rel=0.05)
 

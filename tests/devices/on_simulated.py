@@ -23,6 +23,7 @@ TRUTH = photograph(size=34)
 PSF = rk.gaussian_psf(1.0)
 DATA = torch.stack([rk.Blur(PSF, SHAPE)(TRUTH) + 0.01 * randn(*SHAPE).float(), 0 * TRUTH])
 DIFFERENCES = scipy.sparse.diags([1.0, -1.0], [0, 1], (34**2 - 1, 34**2), "csr")
+OF_ANY_NOISE = [name for name in PENALTIES if not name.endswith("-gradient")]
 MATRIX = randn(40, 20).numpy()
 
 
@@ -61,10 +62,12 @@ def test_the_device_refuses_what_a_gpu_would():
     + [{"orthogonalize": name} for name in POLICIES]
     + [{"method": "rlsqr", "sketch": name} for name in ("srht", "hadamard", "gaussian", "sparse")]
     + [{"method": "rlsqr", "sketch_size": 3}, {"max_memory": 7e4, "lam": "auto"}]
-    + [{"penalty": name, "lam": lam} for name in PENALTIES for lam in (0.1, "auto")]
+    + [{"penalty": name, "lam": lam} for name in OF_ANY_NOISE for lam in (0.1, "auto")]
     + [{"nonnegative": True, "prior": 0.1, "lam": lam} for lam in ("auto", rk.Discrepancy(0.4))]
     + [{"penalty": p} for p in (DIFFERENCES, DIFFERENCES.toarray(), rk.Sparsity(1, DIFFERENCES))]
     + [{"noise": rk.Poisson(gain=0.001), "lam": lam, "penalty": "tv"} for lam in (5.0, "auto")]
+    + [{"noise": rk.Poisson(gain=0.001), "lam": 1.0, "penalty": "log-gradient"}]
+    + [{"noise": rk.Poisson(gain=0.001), "lam": "auto"}]
     + [{"reject_outliers": True, "lam": lam} for lam in (0.1, "auto")]
     + [{"x0": 0.5}, {"x0": TRUTH, "penalty": "tv"}, {"stop": rk.Discrepancy(0.5), "lam": 0}],
     ids=lambda options: str({k: str(v)[:12] for k, v in options.items()}),

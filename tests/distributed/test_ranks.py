@@ -31,7 +31,7 @@ def test_a_lost_rank_is_an_error_on_the_others(how):
     [
         "solve A.npz b.npy bad.npy --shape 24 24",
         "tomo b.npy --angles 0:180:6 --size 24",
-        "demo seismic --size 24",
+        "demo seismic --size 24 --penalty identity",
     ],
 )
 def test_the_command_gives_one_processs_result(line, tmp_path, monkeypatch):

@@ -177,3 +177,46 @@ def test_a_layer_trains_on_photons_and_gives_the_same_image(lam):
     # A photon more is a photon more in the image.
     assert torch.equal(x, plain) and b.grad.mean() == pytest.approx(1, abs=0.05)
     assert all(each.grad is not None for each in layer.parameters())
+
+
+ROOTS = {"sqrt-gradient": lambda x: 2 * (x + 0.3).sqrt(), "log-gradient": lambda x: (x + 0.3).log()}
+
+
+@pytest.mark.parametrize("penalty", ROOTS)
+def test_a_root_penalty_is_stationary_and_has_its_gradient(penalty):
+    A, truth = rk.Blur(rk.gaussian_psf(0.8).double(), SHAPE), 80 * photograph(size=10).double()
+    b, options = counts_of(A(truth)) + 1, {"penalty": penalty, "max_iter": 500, "tol": 1e-9}
+
+    def solved(b, lam):
+        return rk.solve(A, b, lam=lam, noise="poisson", **options).x
+
+    x = solved(b, 0.7).requires_grad_()
+    (of_data,) = torch.autograd.grad(2 * (A(x) - b * A(x).log()).sum(), x)
+    (of_penalty,) = torch.autograd.grad(PENALTIES["gradient"](ROOTS[penalty](x)), x)
+    assert distance(-0.49 * of_penalty, of_data) < 1e-3
+    inputs = b.clone().requires_grad_(), torch.tensor(0.7).double().requires_grad_()
+    gradients = torch.autograd.grad((solved(*inputs) - truth).square().sum(), inputs)
+    steps = [1e-3 * each.sign() for each in gradients]
+    ahead, behind = (
+        (solved(b + t * steps[0], 0.7 + t * steps[1]) - truth).square().sum() for t in (1, -1)
+    )
+    slope = sum((each * step).sum() for each, step in zip(gradients, steps, strict=True))
+    assert float(slope) == pytest.approx(float(ahead - behind) / 2, rel=0.02)
+
+
+@pytest.mark.slow
+def test_each_sample_gets_the_penalty_that_suits_it():
+    A = rk.Blur(rk.gaussian_psf(2.0), (96, 96))
+    truth, stars, background = photons(A, star_field(96, 1), 20)
+    b = torch.stack([stars, photons(A, photograph("astronaut", 96), 20)[1]])
+    noise = rk.Poisson(background=background)
+    both = rk.solve(A, b, noise=noise)
+    assert both.plan.penalties == ("log-gradient", "gradient")
+    assert relative_error(both.x[0], truth) < best_richardson_lucy(A, stars, background, truth)[0]
+    assert distance(both.x[1], rk.solve(A, b[1], noise=noise, penalty="gradient").x) < 0.01
+
+
+@pytest.mark.parametrize("options", [{}, {"noise": "poisson", "prior": 1.0}])
+def test_a_root_penalty_needs_photons_and_no_prior(options):
+    with pytest.raises(ValueError, match="takes no prior"):
+        rk.solve(torch.eye(4), torch.ones(4), penalty="log-gradient", **options)

@@ -21,6 +21,8 @@ _TEXTURE_GROWTH = 10
 # λ over ‖A‖ at which it no longer acts, and at which it holds back half of everything.
 _NO_LAM, _ALL_LAM = 1e-4, 0.8
 _UNEXPLAINED = 0.9
+# Of the data's contrast: with another penalty, an image this flat tells the same.
+_FLAT = 0.1
 _FAR_FROM_NOISE = 3
 # A residual under this share of the contrast is harmless, however small the noise is.
 _HARMLESS = 0.05
@@ -83,7 +85,8 @@ def _lam_at_its_end(
     # Only then is λ in the units of ‖A‖.
     is_plain = settings.penalty_name == "identity" and not problem.own_penalty
     is_plain &= not method_named(settings.method).has_own_objective
-    if is_plain and float(result.lam.max()) > _ALL_LAM * size:
+    is_flat = problem.frame is not None and _contrast(result.x) < _FLAT * _contrast(problem.b)
+    if (is_flat and not is_plain) or (is_plain and float(result.lam.max()) > _ALL_LAM * size):
         return (
             "λ is at the top of its range: the rule finds little but noise, so the image is "
             "smoothed and not restored; check the operator, or try a smaller `lam`"

@@ -30,7 +30,7 @@ _OF_THE_SOLVER = (
 # These begin as None, which tells them from a call that gives the default.
 _DEFAULTS = {"lam": "auto", "method": "lsqr", "sketch": "auto", "exact": True}
 # Measured: the images that a solve with the learned penalty holds at its peak.
-_IMAGES_IF_LEARNED = 290
+_IMAGES_IF_LEARNED = 100
 
 
 @dataclass(kw_only=True)

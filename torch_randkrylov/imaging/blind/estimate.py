@@ -163,7 +163,7 @@ def _search_at_both_scales(image: Tensor) -> Candidate | None:
     return _search(Likelihood(image, known))
 
 
-class _Judge:
+class _Spectrum:
     """Misfits of PSFs of up to ``longest`` pixels, at a scale at which a tile holds them."""
 
     def __init__(self, image: Tensor, longest: int) -> None:
@@ -180,18 +180,18 @@ class _Judge:
 
 
 def _is_best(image: Tensor, psf: np.ndarray, model: np.ndarray | None) -> bool:
-    judge = _Judge(image, len(psf))
-    own, sharp = (judge.fit(each).misfit[0] for each in (psf, np.ones((1, 1))))
-    envelope = judge.fit(*(scipy.ndimage.zoom(psf, size, order=1) for size in _BLURRED_SIZES))
+    spectrum = _Spectrum(image, len(psf))
+    own, sharp = (spectrum.fit(each).misfit[0] for each in (psf, np.ones((1, 1))))
+    envelope = spectrum.fit(*(scipy.ndimage.zoom(psf, size, order=1) for size in _BLURRED_SIZES))
     limits = [_OF_SHARP * sharp, _OF_ENVELOPE * envelope.misfit[0]]
-    limits += [] if model is None else [_OF_MODEL * judge.fit(model).misfit[0]]
+    limits += [] if model is None else [_OF_MODEL * spectrum.fit(model).misfit[0]]
     return bool(own < min(limits))
 
 
 def _shake(image: Tensor, candidate: Candidate | None) -> np.ndarray | None:
     if (model := None if candidate is None else candidate.psf().double().numpy()) is not None:
-        judge = _Judge(image, len(model))
-        if judge.likelihood.scatter(judge.fit(model)) < _WELL_EXPLAINED:
+        spectrum = _Spectrum(image, len(model))
+        if spectrum.likelihood.scatter(spectrum.fit(model)) < _WELL_EXPLAINED:
             return None
     for span in (share * min(image.shape) for share in _SPANS):
         if span < _LEAST_SPAN:

@@ -49,7 +49,7 @@ class Blurred:
     def _margins(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
         return margins(tuple(self.psf.shape)) if self.boundary == "unknown" else ((0,), (0,))
 
-    def _prior(self, guess: Tensor, part: Part) -> dict[str, Tensor]:
+    def _prior(self, guess: Tensor, part: Part) -> dict[str, Any]:
         """As the solver's option, from the data with its gaps filled."""
         settings = self.pixels.task.settings
         guess, penalty = pad(guess, *self._margins, "symmetric"), settings.penalty_name

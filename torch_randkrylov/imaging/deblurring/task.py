@@ -24,6 +24,8 @@ from .tiled import TiledSolve, needs_tiles
 
 # Of a larger photograph, the search for a PSF sees the middle.
 _LARGEST_SAMPLE = 4096
+# Beyond this, total variation would take minutes where the identity takes seconds.
+_MOST_PIXELS_OF_TV = 2048**2
 
 
 class DeblurTask(Task[DeblurSettings]):
@@ -63,6 +65,7 @@ class DeblurTask(Task[DeblurSettings]):
     def _choose_penalty(self, shape: tuple[int, ...], psf_dims: int, result: TaskResult) -> None:
         """For this input. In a stack, total variation erases faint spots and is far slower."""
         is_photograph = psf_dims == 2 and math.prod(shape[-3:-2]) <= MOST_CHANNELS
+        is_photograph &= math.prod(shape[-2:]) <= _MOST_PIXELS_OF_TV
         self.settings.penalty = result.penalty = "tv" if is_photograph else "identity"
         if is_photograph:
             result._chosen["penalty"] = "tv"
@@ -113,9 +116,9 @@ def deblur(image: Data, psf: Data, **options: Unpack[DeblurOptions]) -> TaskResu
             ``"defocus:RADIUS"``, ``"motion:LENGTH,ANGLE"``, or ``"auto"`` to find it in the image.
         lam: a number, ``"auto"``, ``"gcv"``, ``"wgcv"`` or a rule such as ``Discrepancy``.
         penalty: R. A photograph gets ``"tv"``, which keeps edges sharp; ``"learned"`` does better
-            and is slower. A stack, and a call with any other option of the solver, get
-            ``"identity"`` for ‖·‖². The others are ``"gradient"``, ``"laplacian"``, ``"l1"`` and
-            ``"lp:P"``.
+            and is slower. A stack, a picture of over 2048² pixels and a call with any other option
+            of the solver get ``"identity"`` for ‖·‖². The others are ``"gradient"``,
+            ``"laplacian"``, ``"l1"`` and ``"lp:P"``.
         nonnegative: constrain x ≥ 0.
         weights: one for each pixel, as an array or a file. 0 masks the pixel.
         boundary: ``"unknown"``, or one of ``Blur``'s if you know what lies outside the frame.

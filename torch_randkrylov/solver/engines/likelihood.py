@@ -133,7 +133,6 @@ class LikelihoodEngine(IRLSEngine):
             changes.append(length * (slope + length * curvature) + excess)
         best = torch.stack(changes).argmin(0)
         lengths = [torch.full_like(slope, length) for length in (0, *_LENGTHS)]
-        length = torch.stack(lengths).gather(0, best[None])[0]
         if model.growth is not None:
             self._was_cut |= (best > 2) & (cut.x.norm(dim=1) > _IDLE * self.point.x.norm(dim=1))
-        return cut.times(length)
+        return cut.times(torch.stack(lengths).gather(0, best[None])[0])

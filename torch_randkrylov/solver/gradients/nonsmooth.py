@@ -5,6 +5,7 @@ and on the others the objective's gradient vanishes.
 """
 
 import functools
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,7 +19,6 @@ from ...objective.penalties.base import weighted
 from ...objective.poisson import Counts
 from ...operators.products import Products
 from ..engines.solution import Smoothing
-from ..options import Options
 from .first_order import following
 from .sources import Fingerprint
 
@@ -37,20 +37,27 @@ _LONG_STEP = 10
 _AT_BOUND = 8
 
 
+class Effort(NamedTuple):
+    """The forward solve's most steps, and its tolerance if one was given."""
+
+    steps: int
+    tol: float | None
+
+
 class Stationary:
-    """The rows ``d`` of x − prior, as a solve with these ``options`` found them at ``lam``."""
+    """The rows ``d`` of x − prior, as a solve within these ``limits`` found them at ``lam``."""
 
     @torch.no_grad()
     def __init__(
-        self, objective: Objective, d: Tensor, lam: Tensor, smoothing: Smoothing, options: Options
+        self, objective: Objective, d: Tensor, lam: Tensor, smoothing: Smoothing, limits: Effort
     ) -> None:
         self.objective, self.d, self.smoothing = objective, d, smoothing.width
         self.A, self.L = objective.problem.products(), objective.products_of_penalty
         self.fingerprints = Fingerprint(self.A, d), Fingerprint(self.L, d)
-        self.shift, self.steps = lam.to(d.real).square()[:, None], options.step_limit
+        self.shift, self.steps = lam.to(d.real).square()[:, None], limits.steps
         self.tol = _TOL
         if objective.penalty.convex_start:
-            self.tol = min(_PER_CHANGE * (options.tol or 1), _LOOSEST)
+            self.tol = min(_PER_CHANGE * (limits.tol or 1), _LOOSEST)
         self.is_free = torch.ones_like(d, dtype=torch.bool)
         if (lower := objective.lower_bound()) is not None:
             self.is_free = d > lower + _AT_BOUND * torch.finfo(d.dtype).eps * lower.abs()
@@ -150,14 +157,14 @@ class StationaryLikelihood(Stationary):
         d: Tensor,
         lam: Tensor,
         smoothing: Smoothing,
-        options: Options,
+        limits: Effort,
     ) -> None:
         mean = counts.mean(objective.problem.products().forward(d).flatten(1))
         self.counts, self.curvature = (
             counts,
             counts.trust * counts.photons / (counts.gain * mean) ** 2,
         )
-        super().__init__(objective, d, lam, smoothing, options)
+        super().__init__(objective, d, lam, smoothing, limits)
 
     def _descent(self, A: Products, d: Tensor) -> Tensor:
         it = self.counts

@@ -16,7 +16,7 @@ from ..engines.irls import IRLSEngine
 from ..engines.observer import Observer
 from ..engines.solution import Smoothing
 from ..gradients.attach import with_gradient_of
-from ..gradients.nonsmooth import Stationary
+from ..gradients.nonsmooth import Effort, Stationary
 from ..plan import PenaltyPlan, PhotonPlan
 from ..result import Report
 from .finished import Finished
@@ -69,7 +69,8 @@ def run_with_penalty(plan: PenaltyPlan, observer: Observer) -> Finished:
     outcome, report, smoothing = _driven_with_penalty(plan, observer)
     d, lam, request = outcome.x, outcome.lam, plan.request
     if smoothing is not None:
-        rows_at = Stationary(request.objective, d, lam, smoothing, request.options).rows_at
+        effort = Effort(request.options.step_limit, request.options.tol)
+        rows_at = Stationary(request.objective, d, lam, smoothing, effort).rows_at
         lam = plan.given if request.rule.is_fixed else chosen_lam(plan, lam, rows_at)
         lam = with_gradient_of(outcome.lam, lam)
         d = rows_at(lam)

@@ -16,7 +16,7 @@ from ..engines.driver import Limits, drive
 from ..engines.likelihood import LikelihoodEngine, middle_pixel
 from ..engines.observer import Observer
 from ..gradients.attach import with_gradient_of
-from ..gradients.nonsmooth import StationaryLikelihood
+from ..gradients.nonsmooth import Effort, StationaryLikelihood
 from ..plan import PhotonPlan
 from ..result import Report
 from .finished import Finished
@@ -140,7 +140,7 @@ def run_with_photons(plan: PhotonPlan, first: Finished | None, observer: Observe
         outcome = drive(engine, limits, observer)
     d, lam = outcome.x, outcome.lam
     if plan.is_differentiated:
-        found = objective, d, lam, engine.final_smoothing(), request.options
+        found = objective, d, lam, engine.final_smoothing(), Effort(steps, limits.tol)
         lam = with_gradient_of(lam, plan.given) if request.rule.is_fixed else lam
         d = StationaryLikelihood(counts, *found).rows_at(lam)
         warn_in_backward_if_moving(d, outcome, _SETTLED)

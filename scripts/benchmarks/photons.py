@@ -18,7 +18,7 @@ PEAKS, _MOST_STEPS = (5, 100, 5000), 2000
 _BACKGROUND = 0.01
 
 
-def _shells(side: int) -> Tensor:
+def shells(side: int) -> Tensor:
     """Hollow cells with a bright nucleus."""
     shape, generator = (side // 2, side, side), generator_for(0)
     grid = torch.stack(torch.meshgrid(*(torch.arange(float(n)) for n in shape), indexing="ij"), -1)
@@ -40,7 +40,7 @@ def scenes(bench: Bench) -> Iterator[tuple[str, Tensor, Tensor]]:
     yield "a cell", cell - cell.min(), rk.gaussian_psf(2.0)
     tissue = 1 - photograph("immunohistochemistry", 2 * n)[:n, :n]
     yield "tissue", (tissue - tissue.min()).square(), rk.defocus_psf(3)
-    yield "3-D stack", _shells(bench.size(40)), rk.gaussian_psf(1.3, size=7, ndim=3)
+    yield "3-D stack", shells(bench.size(40)), rk.gaussian_psf(1.3, size=7, ndim=3)
 
 
 def photons(A: rk.Blur, scene: Tensor, peak: float) -> tuple[Tensor, Tensor, float]:

@@ -52,7 +52,9 @@ def test_stars_and_sharp_edges_are_no_outliers(psf, noise):
     stars = (NOISE.T > 2.6) * np.random.default_rng(1).pareto(1.2, SCENE.shape) * 5
     for scene in (stars, SCENE, 1.0 * (SCENE > 0.5)):
         image = ndimage.convolve(scene, psf.numpy()) + noise * NOISE
-        assert deblurred(image, psf).outliers == 0
+        assert deblurred(image, psf, penalty="identity").outliers == 0
+        # The tip of one star's streak is a single pixel in the last row, just as a hot one is.
+        assert deblurred(image[:-1], psf).outliers == 0
 
 
 def test_clipped_lights_do_not_set_lam():

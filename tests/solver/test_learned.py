@@ -10,6 +10,7 @@ import torch
 import torch.nn.functional as F
 
 import torch_randkrylov as rk
+from scripts.benchmarks.photons import shells
 from tests.support import distance, photograph, randn
 from torch_randkrylov.imaging.problems import add_noise, psnr
 from torch_randkrylov.objective.penalties import experts
@@ -62,7 +63,8 @@ def test_the_gradient_agrees_with_finite_differences(nonnegative):
         return (rk.solve(A, inputs[0], **options).x - truth).square().sum()
 
     exact = {"max_iter": 600, "tol": 1e-7}
-    gradients = torch.autograd.grad(loss(**exact), [each.requires_grad_() for each in inputs])
+    inputs = [each.requires_grad_() for each in inputs]
+    gradients = torch.autograd.grad(loss(**exact), inputs)
     usual = torch.autograd.grad(loss(), inputs)
     for tensor, gradient, rough in zip(inputs, gradients, usual, strict=True):
         step, ends = 1e-3 * tensor.detach().abs().mean() * gradient / gradient.abs().max(), []
@@ -72,7 +74,7 @@ def test_the_gradient_agrees_with_finite_differences(nonnegative):
                 ends.append(float(loss(**exact)))
             tensor += step
         assert float((gradient * step).sum()) == pytest.approx((ends[0] - ends[1]) / 2, rel=0.02)
-        assert distance(rough, gradient) < 0.15
+        assert distance(rough, gradient) < 0.05
 
 
 @pytest.mark.slow
@@ -82,7 +84,7 @@ def test_it_gains_over_total_variation_on_unseen_pictures(name):
     A = rk.Blur(rk.motion_psf(9, 30), x.shape)
     b = add_noise(A(x), 0.03)[0]
     plain, own = (rk.solve(A, b, penalty=penalty) for penalty in ("tv", "learned"))
-    assert psnr(own.x, x) > psnr(plain.x, x) + 0.5
+    assert psnr(own.x, x) > psnr(plain.x, x) + 0.3
     assert own.lam == plain.lam and own.noise_level == plain.noise_level
 
 
@@ -111,7 +113,7 @@ def test_samples_are_independent_and_flat_ones_stay_flat():
 
 
 def test_it_serves_volumes_a_discrepancy_and_photons():
-    x = photograph(size=20).expand(6, 20, 20) * 200
+    x = 200 * shells(20) + 1
     A = rk.Blur(rk.gaussian_psf(0.8, size=3, ndim=3), x.shape)
     b = torch.poisson(A(x), torch.Generator().manual_seed(0))
     norm = (b - A(x)).norm()

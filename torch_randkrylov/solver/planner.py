@@ -17,7 +17,7 @@ from ..krylov.methods.base import Method
 from ..krylov.orthogonalize import POLICIES
 from ..krylov.process import ProcessSettings
 from ..objective.objective import Objective
-from ..objective.penalties.quadratic import identity
+from ..objective.penalties.quadratic import gradient, identity
 from ..objective.poisson import Counts
 from ..objective.preconditioners.base import OnImages, Preconditioner
 from ..objective.problem import Problem
@@ -202,9 +202,12 @@ class _Planner:
         objective.penalty.calibrate(one_photon := counts.gain / seen)
         if not (convex := self._convex()) and not self.rule.is_fixed:
             settings = Options(seed=options.seed, max_memory=options.max_memory)
+            penalty = (
+                gradient(problem.operator) if objective.penalty.needs_photons else objective.penalty
+            )
             with torch.no_grad():
                 pilot = plan_solve(
-                    Request(Objective(counts.as_gaussian, objective.penalty), self.rule, settings)
+                    Request(Objective(counts.as_gaussian, penalty), self.rule, settings)
                 )
         common = self._common(problem, Constant(self.given.clone()), None)
         recorded = (counts.photons, counts.known, counts.trust)

@@ -9,9 +9,10 @@ from torch import Tensor
 from ...core.stops import StopReason
 from ...core.tensors import Map, inner
 from ...core.warnings import AccuracyWarning, warn
+from ...objective.rules.fixed import Constant
 from ..engines.admm.engine import ADMMEngine
 from ..engines.admm.inexact import InexactADMMEngine
-from ..engines.driver import Outcome, drive
+from ..engines.driver import Limits, Outcome, drive
 from ..engines.irls import IRLSEngine
 from ..engines.observer import Observer
 from ..engines.solution import Smoothing
@@ -27,6 +28,9 @@ from .quadratic import run_pilot
 _MET = 0.1
 # The relative change over the last block of steps from which an image is no minimizer yet.
 _STILL_MOVING = 0.02
+# From a convex start the default stop suits the image, but leaves its gradient a quarter off. So
+# that is taken at a point further on.
+_FURTHER_STEPS, _FURTHER_TOL = 200, 1e-4
 
 
 @torch.no_grad()
@@ -59,6 +63,13 @@ def _driven_with_penalty(
     return outcome, report, engine.final_smoothing() if plan.is_differentiated else None
 
 
+@torch.no_grad()
+def _taken_further(plan: PenaltyPlan, found: Outcome, effort: Effort) -> Outcome:
+    common = plan.products, Constant(found.lam), effort.steps, found.x
+    engine = IRLSEngine(plan.request.objective, *common)
+    return drive(engine, Limits(effort.tol), Observer(plan.problem))
+
+
 def warn_in_backward_if_moving(d: Tensor, outcome: Outcome, most: float) -> None:
     if (outcome.last_change[outcome.reasons == StopReason.MAX_ITER] > most).any():
         warning = "the solve is too far from converged for its gradient to hold; raise max_iter"
@@ -69,12 +80,15 @@ def run_with_penalty(plan: PenaltyPlan, observer: Observer) -> Finished:
     outcome, report, smoothing = _driven_with_penalty(plan, observer)
     d, lam, request = outcome.x, outcome.lam, plan.request
     if smoothing is not None:
-        effort = Effort(request.options.step_limit, request.options.tol)
-        rows_at = Stationary(request.objective, d, lam, smoothing, effort).rows_at
+        effort, at = Effort(request.options.step_limit, request.options.tol), outcome
+        if request.objective.penalty.convex_start and effort.tol is None:
+            effort = Effort(max(effort.steps, _FURTHER_STEPS), _FURTHER_TOL)
+            at = _taken_further(plan, outcome, effort)
+        rows_at = Stationary(request.objective, at.x, lam, smoothing, effort).rows_at
         lam = plan.given if request.rule.is_fixed else chosen_lam(plan, lam, rows_at)
         lam = with_gradient_of(outcome.lam, lam)
-        d = rows_at(lam)
-        warn_in_backward_if_moving(d, outcome, _STILL_MOVING)
+        d = rows_at(lam) if at is outcome else with_gradient_of(d, rows_at(lam))
+        warn_in_backward_if_moving(d, at, _STILL_MOVING)
     return finished(plan, outcome, d, lam, report)
 
 

@@ -78,12 +78,13 @@ class _Thinning:
         lam, x = cross_validated(attempt, guess, *attempt(guess, start))
         return _Choice(torch.full_like(x[:, :1], q), lam, x, self._score(x))
 
-    def _rival(self, to: _Choice, name: str, least: float = 0) -> _Choice:
+    def _rival(self, to: _Choice, q: float) -> _Choice:
         """Its search begins at the λ with which the present image would cost as much."""
-        penalty = self._roughness(EXPONENTS[name])
+        penalty, is_log = self._roughness(q), q == EXPONENTS["log-gradient"]
         ratio = self._roughness(to.q).value(to.x) / safe_divisor(penalty.value(to.x))
-        guess = (to.lam * ratio.sqrt().to(to.lam)).clamp(min=least)
-        return self._search(penalty, EXPONENTS[name], guess, to.x)
+        guess = (to.lam * ratio.sqrt().to(to.lam)).clamp(min=_LEAST_OF_LOG * is_log)
+        found = self._search(penalty, q, guess, to.x)
+        return found._replace(lam=_SHARPER * found.lam) if is_log else found
 
     def _sharpness(self, x: Tensor) -> Tensor:
         """Of the brightest features, as the data shows them."""
@@ -102,16 +103,20 @@ class _Thinning:
         variance = counts.gain**2 * counts.per_value((counts.trust * counts.photons).sum(1))
         guess = _OF_LEAST_SQUARES * first.outcome.lam / safe_divisor(variance).sqrt()
         start = first.outcome.x if request.start is None else request.start
-        best = self._search(request.objective.penalty, 1, guess, start)
+        if isinstance(given := request.objective.penalty, Roughness):
+            # The pilot has had the gradient in its place.
+            return given, self._rival(
+                self._search(self._roughness(1), 1, guess, start), float(given.q)
+            )
+        best = self._search(given, 1, guess, start)
         if not request.may_choose_penalty:
-            return request.objective.penalty, best
-        root = self._rival(best, "sqrt-gradient")
+            return given, best
+        root = self._rival(best, EXPONENTS["sqrt-gradient"])
         best = best.unless(root.score < best.score, root)
         if (has_points := self._shows_points(best.x)).any():
-            log = self._rival(best, "log-gradient", _LEAST_OF_LOG)
-            wins = has_points & (log.score < best.score)
-            best = best.unless(wins, log._replace(lam=_SHARPER * log.lam))
-        return request.objective.penalty if (best.q == 1).all() else self._roughness(best.q), best
+            log = self._rival(best, EXPONENTS["log-gradient"])
+            best = best.unless(has_points & (log.score < best.score), log)
+        return given if (best.q == 1).all() else self._roughness(best.q), best
 
 
 def _names(q: Tensor) -> tuple[str, ...]:

@@ -178,7 +178,8 @@ def unknown_psf(bench: Bench) -> None:
         spoil = (np.add, np.add, _jpeg(90), _jpeg(75))[generator.integers(4)]
         b = spoil(clean, _noise(clean, generator.choice((0.003, 0.01, 0.03)), seed))
         blind, known = (
-            deblur(bench, b, "--psf", psf)[0] for psf in ("auto", written(kind, blur[1:]))
+            deblur(bench, b, "--psf", psf, "--penalty", "identity")[0]
+            for psf in ("auto", written(kind, blur[1:]))
         )
         found[kind].append((_gain(known, blind, truth), _gain(blind, b, truth)))
     rows = []

@@ -220,3 +220,11 @@ def test_each_sample_gets_the_penalty_that_suits_it():
 def test_a_root_penalty_needs_photons_and_no_prior(options):
     with pytest.raises(ValueError, match="takes no prior"):
         rk.solve(torch.eye(4), torch.ones(4), penalty="log-gradient", **options)
+
+
+@pytest.mark.filterwarnings("ignore:the data scatters")
+@pytest.mark.parametrize("shape", [(1, 30), (2, 2), (30, 1)])
+def test_a_narrow_image_keeps_its_counts(shape):
+    b = counts_of(torch.full(shape, 50.0))
+    found = rk.solve(rk.Blur(torch.ones(1, 1), shape), b, noise="poisson").x
+    assert found.sum() == pytest.approx(float(b.sum()), rel=0.05)

@@ -16,6 +16,10 @@ from .running.penalized import chosen_lam, run_with_penalty
 from .running.photons import run_with_photons
 from .running.quadratic import run_hybrid, run_preconditioned
 
+# With fewer data than unknowns, a penalty that is not convex soon makes features out of noise.
+# So its automatic λ grows by this power of their ratio, up to the second factor.
+_PER_SHORTAGE, _MOST_RAISED = 0.28, 1.55
+
 
 def carry_out(plan: Plan, observer: Observer | None = None) -> Finished:
     observer = observer or Observer(plan.problem)
@@ -50,7 +54,9 @@ def _from_convex_start(plan: Plan, convex: Plan, observer: Observer) -> Finished
         first = carry_out(convex)
     request, found = plan.request, first.outcome
     request = replace(request, start=found.x) if request.start is None else request
-    chooser = Estimated(found.lam) if request.rule.needs_pilot else plan.chooser
+    shortage = found.x.shape[1] / plan.problem.b.shape[1]
+    lam = found.lam * min(max(shortage, 1) ** _PER_SHORTAGE, _MOST_RAISED)
+    chooser = Estimated(lam) if request.rule.needs_pilot else plan.chooser
     last = carry_out(replace(plan, request=request, chooser=chooser, convex=None), observer)
     outcome = replace(last.outcome, noise_level=found.noise_level)
     return replace(last, outcome=outcome, report=replace(last.report, pilot=first.report))

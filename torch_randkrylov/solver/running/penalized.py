@@ -30,7 +30,7 @@ _MET = 0.1
 _STILL_MOVING = 0.02
 # From a convex start the default stop suits the image, but leaves its gradient a quarter off. So
 # that is taken at a point further on.
-_FURTHER_STEPS, _FURTHER_TOL = 200, 1e-4
+_FURTHER_STEPS, _FURTHER_TOL = 300, 2e-5
 
 
 @torch.no_grad()

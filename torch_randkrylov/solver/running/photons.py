@@ -31,7 +31,7 @@ _OF_LEAST_SQUARES = 0.6
 _LEAST_OF_LOG, _SHARPER = 0.2, 0.8
 # Bright features are points if they look this sharp beside a single pixel. Within larger ones the
 # logarithm lets noise through, which held-out photons do not show.
-_POINT_LIKE = 0.35
+_POINT_LIKE = 0.27
 
 
 class _Choice(NamedTuple):
@@ -87,15 +87,18 @@ class _Thinning:
         return found._replace(lam=_SHARPER * found.lam) if is_log else found
 
     def _sharpness(self, x: Tensor) -> Tensor:
-        """Of the brightest features, as the data shows them."""
+        """The Gaussian curvature of the brightest features in the data. A line has none."""
         seen = self.A.normal((x - x.mean(1, keepdim=True)) / scale_of(x)).clamp(min=0)
-        bright = (seen / scale_of(seen)).square()
-        return self._roughness(1.0).value(bright) / safe_divisor(inner(bright, bright))
+        u = (seen / scale_of(seen)).view(-1, *self.A.domain.shape)
+        across, down = u.diff(2, -1)[..., 1:-1, :], u.diff(2, -2)[..., 1:-1]
+        slopes = u[..., 2:] - u[..., :-2]
+        mixed, u = (slopes[..., 2:, :] - slopes[..., :-2, :]) / 4, u[..., 1:-1, 1:-1]
+        curvature = (across * down - mixed.square()).clamp(min=0).sqrt()
+        return inner(u**3, curvature) / safe_divisor(inner(u**3, u))
 
     def _shows_points(self, x: Tensor) -> Tensor:
-        return self._sharpness(x) > _POINT_LIKE * self._sharpness(
-            middle_pixel(x, self.A.domain.shape)
-        )
+        of_a_point = self._sharpness(middle_pixel(x, self.A.domain.shape))
+        return self._sharpness(x) > _POINT_LIKE * of_a_point
 
     def choose(self, first: Finished) -> tuple[Penalty, _Choice]:
         request, counts = self.plan.request, self.plan.counts

@@ -28,8 +28,8 @@ from .quadratic import run_pilot
 _MET = 0.1
 # The relative change over the last block of steps from which an image is no minimizer yet.
 _STILL_MOVING = 0.02
-# From a convex start the default stop suits the image, but leaves its gradient a quarter off. So
-# that is taken at a point further on.
+# From a convex start the default stop suits the image, but not its gradient, which is taken at a
+# point further on.
 _FURTHER_STEPS, _FURTHER_TOL = 300, 2e-5
 
 

@@ -189,6 +189,8 @@ def _is_best(image: Tensor, psf: np.ndarray, model: np.ndarray | None) -> bool:
 
 
 def _shake(image: Tensor, candidate: Candidate | None) -> np.ndarray | None:
+    if Likelihood(image, {}).is_blank:
+        return None
     if (model := None if candidate is None else candidate.psf().double().numpy()) is not None:
         spectrum = _Spectrum(image, len(model))
         if spectrum.likelihood.scatter(spectrum.fit(model)) < _WELL_EXPLAINED:

@@ -86,3 +86,10 @@ def test_a_texture_is_not_taken_for_the_shake_on_it():
 def test_bad_images(image, words):
     with pytest.raises(ValueError, match=words):
         rk.estimate_psf(image)
+
+
+@pytest.mark.parametrize("kind, size", [("defocus", (7.7,)), ("motion", (7.6, 145))])
+def test_lines_of_text_do_not_turn_a_clear_blur_into_shake(kind, size):
+    psf = getattr(rk, f"{kind}_psf")(*size)
+    found = rk.estimate_psf(blurred(photograph("page", 400), psf, 0.002))
+    assert found.kind == kind and found.parameters == pytest.approx(size, rel=0.05)

@@ -44,6 +44,9 @@ _EDGE_REACH, _EDGE_SAMPLE = 4, 1024
 
 # Shake is not sought where edges are this steep, or where a model leaves so little scatter.
 _TOO_STEEP, _WELL_EXPLAINED = 0.4, 0.4
+# Nor where a disc or streak gains this over its envelope. Its zeros are then plain to see, while a
+# PSF of free form could win by taking up a pattern of the scene, such as lines of text.
+_PLAIN_ZEROS = 0.25
 # Shares of the shorter side that it may span, tried in turn. A PSF that fills the second share of
 # its room has taken up a pattern of the scene.
 _SPANS, _FILLED, _LEAST_SPAN = (1 / 6, 1 / 9), 0.9, 9
@@ -154,21 +157,34 @@ def _search(likelihood: Likelihood) -> Candidate | None:
     return candidate.times(float(np.interp(scatter, *_CAUTION))) if is_gaussian else candidate
 
 
-def _search_at_both_scales(image: Tensor) -> Candidate | None:
-    known: dict[Candidate, np.ndarray] = {}
-    if min(image.shape) >= _BINNING * _BINNED_SIDE:
-        coarse = _search(Likelihood(F.avg_pool2d(image[None], _BINNING)[0], known))
+class _Scales(dict[int, Likelihood]):
+    """The likelihood of an image that is binned by each factor, made when it is first needed."""
+
+    def __init__(self, image: Tensor) -> None:
+        self.image, self.gains = image, dict[Candidate, np.ndarray]()
+
+    def __missing__(self, factor: int) -> Likelihood:
+        binned = F.avg_pool2d(self.image[None], factor)[0]
+        fills_a_tile = min(binned.shape) >= _BINNED_SIDE
+        self[factor] = Likelihood(binned, self.gains if fills_a_tile else {})
+        return self[factor]
+
+
+def _search_at_both_scales(scales: _Scales) -> Candidate | None:
+    if min(scales.image.shape) >= _BINNING * _BINNED_SIDE:
+        coarse = _search(scales[_BINNING])
         if coarse and _BINNING * coarse.size > 0.7 * largest_size(coarse.kind):
             return coarse.times(_BINNING)
-    return _search(Likelihood(image, known))
+    return _search(scales[1])
 
 
 class _Spectrum:
     """Misfits of PSFs of up to ``longest`` pixels, at a scale at which a tile holds them."""
 
-    def __init__(self, image: Tensor, longest: int) -> None:
-        self.factor = min(math.ceil(longest / _LONGEST), min(image.shape) // _SMALLEST_SIDE)
-        self.likelihood = Likelihood(F.avg_pool2d(image[None], self.factor)[0], {})
+    def __init__(self, scales: _Scales, longest: int) -> None:
+        most = min(scales.image.shape) // _SMALLEST_SIDE
+        self.factor = min(math.ceil(longest / _LONGEST), most)
+        self.likelihood = scales[self.factor]
 
     def fit(self, *psfs: np.ndarray) -> Fit:
         """Of their mean gain."""
@@ -179,8 +195,8 @@ class _Spectrum:
         return self.likelihood.fit_afresh(np.mean(gains, 0)[None])
 
 
-def _is_best(image: Tensor, psf: np.ndarray, model: np.ndarray | None) -> bool:
-    spectrum = _Spectrum(image, len(psf))
+def _is_best(scales: _Scales, psf: np.ndarray, model: np.ndarray | None) -> bool:
+    spectrum = _Spectrum(scales, len(psf))
     own, sharp = (spectrum.fit(each).misfit[0] for each in (psf, np.ones((1, 1))))
     envelope = spectrum.fit(*(scipy.ndimage.zoom(psf, size, order=1) for size in _BLURRED_SIZES))
     limits = [_OF_SHARP * sharp, _OF_ENVELOPE * envelope.misfit[0]]
@@ -188,19 +204,25 @@ def _is_best(image: Tensor, psf: np.ndarray, model: np.ndarray | None) -> bool:
     return bool(own < min(limits))
 
 
-def _shake(image: Tensor, candidate: Candidate | None) -> np.ndarray | None:
-    if Likelihood(image, {}).is_blank:
+def _is_settled(scales: _Scales, candidate: Candidate) -> bool:
+    model = candidate.psf().double().numpy()
+    spectrum = _Spectrum(scales, len(model))
+    found = _Finalist(candidate.times(1 / spectrum.factor), spectrum.fit(model))
+    if spectrum.likelihood.scatter(found.fit) < _WELL_EXPLAINED:
+        return True
+    return candidate.kind != "gaussian" and _evidence(spectrum.likelihood, found) > _PLAIN_ZEROS
+
+
+def _shake(scales: _Scales, candidate: Candidate | None) -> np.ndarray | None:
+    if scales[1].is_blank or (candidate is not None and _is_settled(scales, candidate)):
         return None
-    if (model := None if candidate is None else candidate.psf().double().numpy()) is not None:
-        spectrum = _Spectrum(image, len(model))
-        if spectrum.likelihood.scatter(spectrum.fit(model)) < _WELL_EXPLAINED:
-            return None
-    for span in (share * min(image.shape) for share in _SPANS):
+    model = None if candidate is None else candidate.psf().double().numpy()
+    for span in (share * min(scales.image.shape) for share in _SPANS):
         if span < _LEAST_SPAN:
             break
-        psf = free_form_psf(image, span)
+        psf = free_form_psf(scales.image, span)
         extent = np.ptp(np.argwhere(psf), axis=0).max() + 1
-        if extent < _FILLED * span and _is_best(image, psf, model):
+        if extent < _FILLED * span and _is_best(scales, psf, model):
             return psf
     return None
 
@@ -254,9 +276,9 @@ def estimate_psf(image: Array) -> PSFEstimate:
     """
     grey = _grey(image)
     with full_precision(grey.device):
-        found = _search_at_both_scales(grey)
+        found = _search_at_both_scales(scales := _Scales(grey))
         steepness = _steepness(grey)
-        if steepness < _TOO_STEEP and (shake := _shake(grey, found)) is not None:
+        if steepness < _TOO_STEEP and (shake := _shake(scales, found)) is not None:
             return PSFEstimate("shake", (), torch.tensor(shake, dtype=torch.get_default_dtype()))
     if found is None:
         return PSFEstimate("sharp" if steepness > _STEEP else "unknown")

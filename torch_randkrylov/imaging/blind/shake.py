@@ -12,7 +12,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ...core.tensors import Map
+from ...core.tensors import MEDIAN_OF_NORMAL, Map
 from ...objective.penalties.base import Penalty, PenaltyChoice
 from ...objective.penalties.total_variation import Isotropic
 from ...operators.base import LinearOperator, PreparedOperator
@@ -116,7 +116,7 @@ def _window(image: Tensor, scale: float) -> Tensor:
 
 def _least_weight(image: Tensor) -> float:
     """By the noise, which is read off the finest diagonal detail."""
-    noise = float(image.diff(dim=0).diff(dim=1).abs().median()) / (2 * 0.6745)
+    noise = float(image.diff(dim=0).diff(dim=1).abs().median()) / (2 * MEDIAN_OF_NORMAL)
     return _PER_NOISE * noise ** (2 - _P)
 
 

@@ -31,9 +31,6 @@ _FIRST, _LEAST = 2.0, 1.0
 _RAISE = 1.2
 # The search begins anew if what a solve leaves of the data asks for a λ this many times as large.
 _INCONSISTENT = 1.4
-# Where it leaves this many times the noise, the views disagree on detail that is real. The scores
-# are level about their minimum then, and λ is lowered by the second factor to spare it.
-_FAR_ABOVE, _SPARING = 4, 0.7
 # Over the data's peak: the noise that stands in for none.
 _FAINTEST = 1e-5
 # The bound x ≥ 0 goes only if the score then falls to this share. Nor is ringing a reason: means
@@ -134,8 +131,6 @@ def choose(
     small = views.binned(factor)
     wide = widened(small)
     found = _cross_validated(wide, operator_of(wide), _unit(small, noise))
-    white = _median(views.noise_level())
-    level = max(white, found.noise_level * factor)
+    level = max(_median(views.noise_level()), found.noise_level * factor)
     # With λ times the factor, both grids have the same objective.
-    lam = found.lam * factor * (_SPARING if level > _FAR_ABOVE * white else 1)
-    return Choice(lam, found.nonnegative, level)
+    return Choice(found.lam * factor, found.nonnegative, level)

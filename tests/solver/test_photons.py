@@ -213,7 +213,12 @@ def test_each_sample_gets_the_penalty_that_suits_it():
     both = rk.solve(A, b, noise=noise)
     assert both.plan.penalties == ("log-gradient", "gradient")
     assert relative_error(both.x[0], truth) < best_richardson_lucy(A, stars, background, truth)[0]
-    assert distance(both.x[1], rk.solve(A, b[1], noise=noise, penalty="gradient").x) < 0.01
+    plain = rk.solve(A, b, noise=noise, penalty="gradient")
+    assert distance(both.x[1], plain.x[1]) < 0.01
+    assert torch.allclose(both.lam, plain.lam)
+    chosen = {"penalty": "log-gradient", "lam": both.plan.penalty_lams[0]}
+    again = rk.solve(A, stars, noise=noise, x0=both.x[0], max_iter=20, **chosen)
+    assert distance(again.x, both.x[0]) < 0.05
 
 
 @pytest.mark.parametrize("options", [{}, {"noise": "poisson", "prior": 1.0}])

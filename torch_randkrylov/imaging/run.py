@@ -116,6 +116,9 @@ class Run:
                 result = fit(None)
             if logger:
                 logger.finish(result)
+        if result.plan and (lams := result.plan.penalty_lams):
+            # A task reports the penalty that was chosen, so its λ is that penalty's.
+            return dataclasses.replace(result, lam=result.lam.new_tensor(lams).view_as(result.lam))
         return result
 
     @contextlib.contextmanager

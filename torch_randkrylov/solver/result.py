@@ -86,7 +86,8 @@ class Report:
         sketch_sizes: of the sketches that were drawn, the data side's first.
         changes: where the solve departed from its options, and why.
         pilot: the report of the plain solve with which the automatic rule began.
-        penalties: for counted photons, each sample's penalty if the solve has chosen it.
+        penalties, penalty_lams: for counted photons, each sample's penalty and its λ, if the solve
+            has chosen the penalty. The result's ``lam`` remains that for ``"gradient"``.
     """
 
     engine: str
@@ -99,6 +100,7 @@ class Report:
     changes: tuple[str, ...] = ()
     pilot: "Report | None" = None
     penalties: tuple[str, ...] = ()
+    penalty_lams: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

@@ -100,7 +100,8 @@ class _Thinning:
         of_a_point = self._sharpness(middle_pixel(x, self.A.domain.shape))
         return self._sharpness(x) > _POINT_LIKE * of_a_point
 
-    def choose(self, first: Finished) -> tuple[Penalty, _Choice]:
+    def choose(self, first: Finished) -> tuple[Penalty, _Choice, Tensor]:
+        """The best penalty with what its search found, and λ for the request's own penalty."""
         request, counts = self.plan.request, self.plan.counts
         # Near the data, the deviance is the squared residual over this variance.
         variance = counts.gain**2 * counts.per_value((counts.trust * counts.photons).sum(1))
@@ -108,18 +109,17 @@ class _Thinning:
         start = first.outcome.x if request.start is None else request.start
         if isinstance(given := request.objective.penalty, Roughness):
             # The pilot has had the gradient in its place.
-            return given, self._rival(
-                self._search(self._roughness(1), 1, guess, start), float(given.q)
-            )
-        best = self._search(given, 1, guess, start)
+            best = self._rival(self._search(self._roughness(1), 1, guess, start), float(given.q))
+            return given, best, best.lam
+        best = own = self._search(given, 1, guess, start)
         if not request.may_choose_penalty:
-            return given, best
+            return given, best, best.lam
         root = self._rival(best, EXPONENTS["sqrt-gradient"])
         best = best.unless(root.score < best.score, root)
         if (has_points := self._shows_points(best.x)).any():
             log = self._rival(best, EXPONENTS["log-gradient"])
             best = best.unless(has_points & (log.score < best.score), log)
-        return given if (best.q == 1).all() else self._roughness(best.q), best
+        return given if (best.q == 1).all() else self._roughness(best.q), best, own.lam
 
 
 def _names(q: Tensor) -> tuple[str, ...]:
@@ -132,16 +132,15 @@ def run_with_photons(plan: PhotonPlan, first: Finished | None, observer: Observe
     """``first`` is the plan's pilot, carried out. An automatic λ counts as a constant."""
     request, counts, report = plan.request, plan.counts, Report(engine="likelihood")
     objective, chooser, start, limits = request.objective, plan.chooser, request.start, plan.limits
+    own_lam = None
     with torch.no_grad():
         if first is not None:
-            penalty, best = _Thinning(plan).choose(first)
-            objective, chooser, start = (
-                replace(objective, penalty=penalty),
-                Estimated(best.lam),
-                best.x,
-            )
-            names = _names(best.q) if request.may_choose_penalty else ()
-            report = replace(report, pilot=first.report, penalties=names)
+            penalty, best, own_lam = _Thinning(plan).choose(first)
+            objective, chooser = replace(objective, penalty=penalty), Estimated(best.lam)
+            start, report = best.x, replace(report, pilot=first.report)
+            if request.may_choose_penalty:
+                lams = tuple(best.lam.tolist())
+                report = replace(report, penalties=_names(best.q), penalty_lams=lams)
             limits = replace(limits, tol=_SETTLED if limits.tol is None else limits.tol)
         steps = request.options.step_limit
         engine = LikelihoodEngine(objective, counts, plan.products, chooser, steps, start)
@@ -152,4 +151,5 @@ def run_with_photons(plan: PhotonPlan, first: Finished | None, observer: Observe
         lam = with_gradient_of(lam, plan.given) if request.rule.is_fixed else lam
         d = StationaryLikelihood(counts, *found).rows_at(lam)
         warn_in_backward_if_moving(d, outcome, _SETTLED)
-    return finished(plan, outcome, d, lam, report)
+    # A caller may pass the result's λ to the same call, which then chooses no other penalty.
+    return finished(plan, outcome, d, lam if own_lam is None else own_lam, report)

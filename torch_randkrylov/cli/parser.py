@@ -94,7 +94,8 @@ def _add_common(
     add(
         "--penalty",
         f"{', '.join(PENALTIES)} or lp:P "
-        "(default: identity; tv for photographs and scans if no other solver flag is given)",
+        "(default: tv for photographs and scans if no other solver flag is given; "
+        "one on the gradient for tables of rays and counted photons; else identity)",
     )
     add("--nonnegative", "constrain the image to x ≥ 0", action="store_true")
     add("--device", choices=["auto", "cpu", "cuda"])

@@ -85,8 +85,11 @@ def _lam_at_its_end(
     # Only then is λ in the units of ‖A‖.
     is_plain = settings.penalty_name == "identity" and not problem.own_penalty
     is_plain &= not method_named(settings.method).has_own_objective
-    is_flat = problem.frame is not None and _contrast(result.x) < _FLAT * _contrast(problem.b)
-    if (is_flat and not is_plain) or (is_plain and float(result.lam.max()) > _ALL_LAM * size):
+    if is_plain:
+        is_at_top = float(result.lam.max()) > _ALL_LAM * size
+    else:
+        is_at_top = problem.frame is not None and _contrast(result.x) < _FLAT * _contrast(problem.b)
+    if is_at_top:
         return (
             "λ is at the top of its range: the rule finds little but noise, so the image is "
             "smoothed and not restored; check the operator, or try a smaller `lam`"

@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..objective.rules.automatic.equivalent import for_nonconvex_penalty
 from ..objective.rules.fixed import Estimated, Fixed
 from .engines.observer import Observer
 from .gradients.attach import warn_in_backward_unless_close, with_gradient_of
@@ -15,10 +16,6 @@ from .running.finished import Finished
 from .running.penalized import chosen_lam, run_with_penalty
 from .running.photons import run_with_photons
 from .running.quadratic import run_hybrid, run_preconditioned
-
-# With fewer data than unknowns, a penalty that is not convex soon makes features out of noise.
-# So its automatic λ grows by this power of their ratio, up to the second factor.
-_PER_SHORTAGE, _MOST_RAISED = 0.28, 1.55
 
 
 def carry_out(plan: Plan, observer: Observer | None = None) -> Finished:
@@ -54,8 +51,7 @@ def _from_convex_start(plan: Plan, convex: Plan, observer: Observer) -> Finished
         first = carry_out(convex)
     request, found = plan.request, first.outcome
     request = replace(request, start=found.x) if request.start is None else request
-    shortage = found.x.shape[1] / plan.problem.b.shape[1]
-    lam = found.lam * min(max(shortage, 1) ** _PER_SHORTAGE, _MOST_RAISED)
+    lam = for_nonconvex_penalty(found.lam, found.x.shape[1], plan.problem.b.shape[1])
     chooser = Estimated(lam) if request.rule.needs_pilot else plan.chooser
     last = carry_out(replace(plan, request=request, chooser=chooser, convex=None), observer)
     outcome = replace(last.outcome, noise_level=found.noise_level)

@@ -143,7 +143,9 @@ def solve(
         objective = Objective(problem, as_penalty(regularizer, problem), is_bounded)
         start = None if x0 is None else problem.image_rows(x0, "x0")
         may_choose = regularizer is not penalty and prior is None and not rule.is_fixed
-        plan = plan_solve(Request(objective, rule, options, start, False, counts, may_choose))
+        plan = plan_solve(
+            Request(objective, rule, options, start, counts=counts, may_choose_penalty=may_choose)
+        )
         observer = Observer(plan.problem, x_true, callback, options.step_limit)
         for operator in (problem.operator, objective.penalty.operator) if check else ():
             problem.check_once(operator, has_adjoint)

@@ -114,12 +114,9 @@ class TiledSolve:
                 own=last_axes(span.own for span in spans),
                 noise_level=torch.tensor(noise) if noise else None,
             )
-            # These steps keep no basis, and the tiles are as small as their overlap allows.
-            problem = (
-                problem.with_options(max_memory=None)
-                if settings.is_default and not settings.is_plain
-                else problem
-            )
+            if settings.is_default and not settings.is_plain:
+                # These steps keep no basis, and the tiles are as small as their overlap allows.
+                problem = problem.with_options(max_memory=None)
             if isinstance(settings.lam, float):
                 return problem
             if self.has_spectrum and settings.seeks_minimizer:

@@ -53,10 +53,8 @@ class Penalty:
     magnitude_weights: Tensor | None = None
     # The room that it takes beside L d, in images.
     own_images = 0
-    # Has it no corner that the steps must round off?
+    # Has it no corner that the steps must round off? Its Hessian may then be indefinite in places.
     is_smooth = False
-    # Is its Hessian indefinite in places, even with its corners rounded off?
-    may_curve_down = False
     # Has it no quadratic bound, so that only the steps for counted photons can take it?
     needs_photons = False
     # If it has local minima: the penalty whose minimizer it starts from, and whose λ it takes.
@@ -102,7 +100,7 @@ class Penalty:
 
     def gradient(self, Ld: Tensor, smoothing: Tensor) -> Tensor:
         """Half the gradient of the rounded penalty in L d."""
-        return weighted(Ld, self.weights(Ld, smoothing))
+        return self.local_model(Ld, smoothing).gradient
 
     def local_model(self, Ld: Tensor, smoothing: Tensor) -> LocalModel:
         weights = self.weights(Ld, smoothing)

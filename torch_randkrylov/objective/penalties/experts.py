@@ -18,7 +18,7 @@ from .total_variation import total_variation
 # On a CPU the responses are worked through in strips of about so many pixels, which stay in the
 # cache. As whole arrays they take twice as long.
 _STRIP, _FEWEST_ROWS = 16384, 8
-# Measured: the share of ‖A‖² that best stands in for AᴴA beside the filters' diagonal.
+# The share of ‖A‖² that stands in for AᴴA beside the filters' diagonal, as for total variation.
 _DATA_SHARE = 0.3
 # As a power of the smallest number. An image that is smoothed flat must not overflow 1 / s².
 _SMALLEST_SCALE = 0.4
@@ -80,7 +80,7 @@ class FieldOfExperts(Penalty):
     """Its scale s is the responses' mean length, so it is homogeneous as total variation is."""
 
     p = 1.0
-    is_smooth = may_curve_down = True
+    is_smooth = True
 
     def __init__(self, A: LinearOperator, experts: Experts) -> None:
         super().__init__(Identity(A.in_shape))
@@ -135,9 +135,6 @@ class FieldOfExperts(Penalty):
     def weights(self, Ld: Tensor, smoothing: Tensor) -> Tensor | None:
         """Summed over the filters, which is about the quadratic bound's diagonal."""
         return self.local_model(Ld, smoothing).weights
-
-    def gradient(self, Ld: Tensor, smoothing: Tensor) -> Tensor:
-        return self.local_model(Ld, smoothing).gradient
 
     def curvature(self, weights: Tensor) -> Curvature:
         return Curvature(weights, _DATA_SHARE)

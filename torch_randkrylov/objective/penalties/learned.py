@@ -52,7 +52,7 @@ class LearnedPenalty(AtomicLoad, PenaltyChoice):
     With the responses tₖ of 24 filters of 5 × 5 pixels, and their mean length s over the image,
     R(x) = s Σ over pixels and experts g of ψᵍ(Σₖ Mᵍₖ (tₖ / s)²). The filters, the matrix M ≥ 0 and
     the concave powers ψᵍ are its parameters. Channels share their edges, and a volume is filtered
-    plane by plane. Like total variation it grows in proportion to x, and it takes the same λ.
+    plane by plane. Like total variation it grows in proportion to x, so a like λ suits both.
 
     Args:
         pretrained: start from the weights that come with the library, or else from cosine filters.

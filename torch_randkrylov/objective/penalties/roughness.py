@@ -22,7 +22,7 @@ class Roughness(Penalty):
     """
 
     p = 1.0
-    is_smooth = may_curve_down = needs_photons = True
+    is_smooth = needs_photons = True
     c: Tensor
 
     def __init__(self, A: LinearOperator, q: Tensor | float) -> None:
@@ -53,9 +53,6 @@ class Roughness(Penalty):
 
     def curvature(self, weights: Tensor) -> Curvature:
         return Curvature(2 * len(self.differences.dims) * weights, 1.0)
-
-    def gradient(self, Ld: Tensor, smoothing: Tensor) -> Tensor:
-        return self._slope(Ld) * self._laplacian(self._rise(0, Ld))
 
     def local_model(self, Ld: Tensor, smoothing: Tensor) -> LocalModel:
         """Gauss and Newton's."""

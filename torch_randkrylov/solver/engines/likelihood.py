@@ -5,6 +5,7 @@ system has the likelihood's own curvature, and the true objective decides how fa
 """
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -115,22 +116,24 @@ class LikelihoodEngine(IRLSEngine):
             [*products, self.misfit], [*(curvature * each for each in products), self.misfit]
         )
 
+    def _penalty_along(self, move: Tensor, model: LocalModel) -> Callable[[float], Tensor]:
+        """By how much a share of the move raises the penalty, or its quadratic bound."""
+        if (growth := model.growth) is not None:
+            return lambda length: growth(length * move)
+        bounded = model.apply(move)
+        slope, curvature = 2 * inner(bounded, self.point.Lx), inner(bounded, move)
+        return lambda length: length * (slope + length * curvature)
+
     def _feasible(self, move: Tensor, lower: Tensor, model: LocalModel) -> Direction:
         cut, counts = self._direction(torch.maximum(move, lower - self.point.x)), self.counts
         shift, growth = self.lam.square().to(self.b), cut.Ax / (counts.gain * self.mean)
-        slope, curvature = -inner(cut.Ax, self.misfit), torch.zeros_like(shift)
-        if model.growth is None:
-            bounded = model.apply(cut.Lx)
-            slope = slope + shift * inner(bounded, self.point.Lx)
-            curvature = shift * inner(bounded, cut.Lx) / 2
+        slope, of_penalty = -inner(cut.Ax, self.misfit), self._penalty_along(cut.Lx, model)
         changes = [torch.zeros_like(slope)]
         for length in _LENGTHS:
             # What the likelihood adds to its tangent; in this form no digits cancel.
             step = (length * growth).clamp_(min=-1 + self.eps)
             excess = inner(step.sub_(step.log1p()), counts.trust * counts.photons)
-            if model.growth is not None:
-                excess = excess + shift / 2 * model.growth(length * cut.Lx)
-            changes.append(length * (slope + length * curvature) + excess)
+            changes.append(length * slope + excess + shift / 2 * of_penalty(length))
         best = torch.stack(changes).argmin(0)
         lengths = [torch.full_like(slope, length) for length in (0, *_LENGTHS)]
         if model.growth is not None:

@@ -132,7 +132,7 @@ class Stationary:
     def _converged(self, system: Map, right: Tensor, inverse: Map | None) -> Tensor:
         right, most = right * self.is_free, max(_STEPS_PER_STEP * self.steps, _FEWEST_STEPS)
         limits, norm = torch.full_like(self.shift[:, 0], most), self.A.domain.safe_norm
-        is_nonconvex = self.objective.penalty.may_curve_down
+        is_nonconvex = self.objective.penalty.is_smooth
         t, residual = conjugate_gradients(
             system, right, self.tol, limits, inverse, None, is_nonconvex
         )

@@ -28,6 +28,9 @@ _POINT_LIKE = (0.6, 0.72)
 # A point is kept if it is half this many times the noise in its own fit. Points can hide the noise
 # from the spectrum altogether, so that counts as at least a share of the image's own size.
 _STANDS_OUT, _FAINTEST_NOISE = 4, 0.02
+# With fewer data than unknowns, a penalty that is not convex soon makes features out of noise.
+# So its automatic λ grows by this power of their ratio, up to the second factor.
+_PER_SHORTAGE, _MOST_RAISED = 0.28, 1.55
 
 
 def _unit(images: Tensor) -> Tensor:
@@ -85,3 +88,8 @@ def above_the_noise(plain: ParameterChoice, pilot: Pilot, psf_norm: Tensor, p: f
     size = Space(x.shape[1:]).safe_norm(x).cpu().double() / math.sqrt(x.shape[1])
     noise = (plain.noise_level / safe_divisor(psf_norm)).maximum(_FAINTEST_NOISE * size)
     return psf_norm * (_STANDS_OUT * noise) ** (1 - p / 2)
+
+
+def for_nonconvex_penalty(lam: Tensor, unknowns: int, data: int) -> Tensor:
+    """From the λ of its convex counterpart."""
+    return lam * min(max(unknowns / data, 1) ** _PER_SHORTAGE, _MOST_RAISED)

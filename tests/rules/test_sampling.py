@@ -36,6 +36,22 @@ def test_the_noise_behind_a_mask_is_found_for_each_sample(shape):
     torch.testing.assert_close(result.noise_level, levels.flatten().double(), rtol=0.25, atol=0)
 
 
+@pytest.mark.parametrize("psf, factor", [(torch.ones(2, 2) / 4, 2), (rk.gaussian_psf(1.0), 3)])
+def test_a_psf_as_narrow_as_the_coarse_pixels_leaves_no_grid(psf, factor):
+    x, A = photograph("camera", 96), rk.Downsample(psf, factor, (96, 96))
+    b = A(x) + 0.01 * randn(*A.out_shape).float()
+    tried = rk.solve(A, b.expand(2, *b.shape), penalty="tv", lam=torch.tensor([0.03, 0.06])).x
+    assert distance(rk.solve(A, b, penalty="tv").x, x) < 1.25 * min(distance(z, x) for z in tried)
+
+
+@pytest.mark.parametrize("weights", [None, randn(32, 32, seed=3) > -1])
+def test_the_noise_of_binned_pixels_is_found(weights):
+    A, levels = rk.Downsample(torch.ones(2, 2) / 4, 2, (2, 64, 64)), torch.tensor([0.01, 3.0])
+    b = levels.view(2, 1, 1, 1) * (5 + randn(2, 2, 32, 32))
+    found = rk.solve(A, b, weights=weights).noise_level
+    torch.testing.assert_close(found, levels.double(), rtol=0.1, atol=0)
+
+
 def test_a_hole_in_clean_data_is_filled():
     seen = torch.ones(32, 32)
     seen[10:16, 12:20] = 0

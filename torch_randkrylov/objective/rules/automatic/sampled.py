@@ -1,6 +1,7 @@
-"""For a mask, or MRI with one coil. All their singular values are alike, and so tell nothing.
+"""For a mask, MRI with one coil, or downsampling with little blur.
 
-The noise is read off the finest detail instead, where an image has the least power of its own.
+All their singular values are about alike, and so tell nothing. The noise is read off the finest
+detail instead, where an image has the least power of its own.
 """
 
 import functools
@@ -21,11 +22,19 @@ _FEWEST_DIFFERENCES = 50
 _FAINTEST = 0.005
 # Measured: the share of the noise that the best fit with a penalty leaves in the residual.
 _LEFT = 0.75
+# Measured: where no squared singular value is under this share of the largest, the fit fails.
+_FLAT = 0.02
 
 
 def has_flat_spectrum(problem: Problem) -> bool:
     A = problem.operator
-    return A.sampling_mask() is not None and A.offer_preconditioner() is not None
+    if (offer := A.offer_preconditioner()) is None or A.sampling_mask() is not None:
+        return offer is not None
+    # What is left with this offer is downsampling. A blur has a fit of its own.
+    if not isinstance(offer, str) or offer != "transform" or A.as_convolution() is not None:
+        return False
+    spectrum = A.gram_spectrum(problem.b.dtype)
+    return bool((spectrum.values >= _FLAT * spectrum.largest()).all())
 
 
 def _level(values: np.ndarray) -> float:
@@ -52,14 +61,13 @@ def _in_kspace(data: np.ndarray, dims: int) -> float:
 def choices_from_detail(problem: Problem, operator_error: float) -> ParameterChoice:
     A, b = problem.operator, cast_like(problem.b.detach().cpu(), torch.float64)
     support, dims = A.output_support(), A.count_spatial_dims()
-    assert support is not None
-    is_kspace = A.has_complex_values() and A.as_convolution() is None
+    is_kspace = support is not None and A.has_complex_values() and A.as_convolution() is None
+    support = problem.support if support is None else problem.data_rows(support)
+    seen_rows = np.ones(b.shape, bool) if support is None else support.cpu().expand(b.shape).numpy()
     estimate = _in_kspace if is_kspace else _among_pixels
     gains = problem.data_rows(A.gram_spectrum(problem.b.dtype).values.detach()).cpu().double()
     found = []
-    for row, seen, gain in zip(
-        b.numpy(), problem.data_rows(support).cpu().numpy(), gains, strict=True
-    ):
+    for row, seen, gain in zip(b.numpy(), seen_rows, gains, strict=True):
         if not (size := np.linalg.norm(row) / math.sqrt(count := max(seen.sum(), 1))):
             found.append(ParameterChoice())
             continue

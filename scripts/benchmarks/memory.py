@@ -47,6 +47,7 @@ def scaling(bench: Bench) -> None:
 
 def cap(bench: Bench) -> None:
     rows, side, small = [], bench.size(1024), bench.size(128)
+    steps = 30 if bench.quick else 200
     problems = {
         f"blur {side}², 0.1% noise": (
             rk.Blur(rk.gaussian_psf(3), (side, side)),
@@ -64,7 +65,7 @@ def cap(bench: Bench) -> None:
         b = add_noise(A(truth), level)[0]
         for vectors in (None, 24, 10):
             limit = vectors and vectors * truth.nbytes + b.nbytes
-            work = functools.partial(rk.solve, A, b, max_iter=200, tol=0, max_memory=limit)
+            work = functools.partial(rk.solve, A, b, max_iter=steps, tol=0, max_memory=limit)
             seconds, result = bench.seconds(work)
             error = f"{relative_error(result.x, truth):.4f}"
             rows.append(
@@ -77,7 +78,7 @@ def cap(bench: Bench) -> None:
                 )
             )
     table(
-        '200 steps with `lam="auto"` under a cap',
+        f'{steps} steps with `lam="auto"` under a cap',
         ["problem", "cap", "seconds", "peak MB", "error"],
         rows,
     )

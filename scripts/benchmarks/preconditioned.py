@@ -26,8 +26,10 @@ def filters(bench: Bench) -> None:
         "scikit-image `wiener`, λ given": lambda: skimage.restoration.wiener(
             data, psf, lam**2, identity
         ),
-        "all defaults": lambda: rk.solve(A, b).x,
-        "`precondition=False`": lambda: rk.solve(A, b, precondition=False).x,
+        "`solve`": lambda: rk.solve(A, b).x,
+        '`deblur`, `penalty="identity"`': lambda: rk.deblur(b, A.psf, penalty="identity").image,
+        "`deblur`": lambda: rk.deblur(b, A.psf).image,
+        "`solve`, `precondition=False`": lambda: rk.solve(A, b, precondition=False).x,
     }
     bench.compare(f"Defocus {size}², 1% noise", entries, truth, 21)
     entries = {

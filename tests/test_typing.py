@@ -58,15 +58,30 @@ def test_an_export_has_an_example_and_real_types(export):
             assert not re.search(r"\bAny\b", str(inspect.signature(thing))), thing
 
 
-@pytest.mark.slow
-def test_a_strict_check_against_the_wheel(tmp_path):
-    source, site = tmp_path / "source", tmp_path / "site"
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    """A folder with the contents of the wheel."""
+    source, site = (tmp_path_factory.mktemp(name) for name in ("source", "site"))
     shutil.copytree(ROOT / "torch_randkrylov", source / "torch_randkrylov")
     for name in ("pyproject.toml", "README.md"):
         shutil.copy(ROOT / name, source)
-    build = "from setuptools import build_meta; build_meta.build_wheel('..')"
+    build = "from setuptools import build_meta; build_meta.build_wheel('.')"
     subprocess.run([sys.executable, "-c", build], cwd=source, check=True, capture_output=True)
-    zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(site)
+    zipfile.ZipFile(next(source.glob("*.whl"))).extractall(site)
+    return site
+
+
+@pytest.mark.slow
+def test_the_wheel_has_every_file_of_the_package(site):
+    def files(root):
+        found = (root / "torch_randkrylov").rglob("*.*")
+        return {each.relative_to(root) for each in found if "__pycache__" not in each.parts}
+
+    assert files(site) == files(ROOT)
+
+
+@pytest.mark.slow
+def test_a_strict_check_against_the_wheel(site, tmp_path):
     (tmp_path / "user.py").write_text(PROGRAM + MISSPELT)
     check = [sys.executable, "-m", "mypy", "--strict", "user.py"]
     done = subprocess.run(

@@ -241,6 +241,6 @@ def build_parser() -> argparse.ArgumentParser:
     add = _adder(demo := command("demo", "make a test problem, solve it and draw the result"))
     add("problem", choices=["blur", "seismic"])
     side = values.number(int, 24, "a whole number of at least 24")
-    add("--size", "the image's side (default 384, seismic 256)", type=side, metavar="N")
+    add("--size", "the image's side (default 384, seismic 192)", type=side, metavar="N")
     _add_common(demo, reads_files=False)
     return parser

@@ -28,8 +28,9 @@ class Sinograms:
             ``(angles, detectors)``, and of a cone beam ``(angles, rows, columns)``.
         weights: of the same shape: 0 for unusable readings, and behind a dense object the inverse
             noise. None if all readings count alike.
-        operator: the projector from ``(side, side)``, or for a cone from ``(depth, side, side)``.
-            Its grid has a margin of ``pad`` pixels if the object is wider than the detector.
+        operator: a ``Projector``, or a ``RayTracing`` where that is quicker. It takes images of
+            ``(side, side)``, or for a cone ``(depth, side, side)``. Its grid has a margin of
+            ``pad`` pixels if the object is wider than the detector.
         degrees: the angles.
         offset: how many binned detectors past the middle of the row the axis is seen.
         pixel_size, unit: x over ``pixel_size`` is the attenuation per ``unit``, or without one per

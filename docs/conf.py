@@ -26,7 +26,9 @@ myst_heading_anchors = 3
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 autodoc_inherit_docstrings = False
-napoleon_use_ivar = True
+# So that names which share a description stay together.
+napoleon_use_param = False
+napoleon_custom_sections = [("Attributes", "params_style")]
 maximum_signature_line_length = 200
 toc_object_entries_show_parents = "hide"
 

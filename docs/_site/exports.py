@@ -1,5 +1,6 @@
 """A page for each export, from its docstring. Wherever the manual names one, that is a link."""
 
+import enum
 import inspect
 import itertools
 import re
@@ -9,7 +10,6 @@ from typing import Any
 
 from contents import toctree
 from docutils import nodes
-from sphinx import addnodes
 from sphinx.application import Sphinx
 
 import torch_randkrylov as rk
@@ -27,6 +27,11 @@ _GROUPS = {
     "distributed": "Sharded solves",
     "core": "Stops and warnings",
 }
+_INTRODUCTION = """# Functions and classes
+
+The manual imports the package as `rk`. The short examples on these pages call each name bare, so
+import it and `torch` first.
+"""
 _INTERNAL = {
     *("as_convolution", "defining_state", "foreign_parts", "gram_spectrum", "is_plain"),
     *("named_buffers", "sampling_mask", "vector_spaces"),
@@ -61,6 +66,8 @@ def _page(name: str, export: Any, samples: dict[str, str]) -> str:
     lines = [name, "=" * len(name), "", f".. currentmodule:: {module}", f".. auto{kind}:: {own}"]
     if is_class and (members := _members(export)):
         lines.append(f"   :members: {', '.join(members)}")
+    if is_class and issubclass(export, enum.Enum):
+        lines += ["", *(f"   - ``{each.name}``: {each.advice}" for each in export)]
     if users := [page for page, code in samples.items() if re.search(rf"rk\.{name}\b", code)]:
         lines += ["", ".. rubric:: Used in", "", ", ".join(f":doc:`/{page}`" for page in users)]
     return "\n".join([*lines, ""])
@@ -85,7 +92,7 @@ def _write_pages(app: Sphinx) -> None:
     for name, export in sorted(_exports(), key=lambda each: each[0].lower()):
         groups[_GROUPS[export.__module__.split(".")[1]]][name] = export
         (folder / f"{name}.rst").write_text(_page(name, export, samples), "utf-8")
-    index = "# Functions and classes\n\nThe manual imports the package as `rk`.\n"
+    index = _INTRODUCTION
     for title, members in groups.items():
         index += f"\n## {title}\n\n| name | |\n|---|---|\n"
         for name, export in members.items():
@@ -96,7 +103,7 @@ def _write_pages(app: Sphinx) -> None:
 
 
 def _escape(app: Sphinx, kind: str, name: str, thing: Any, options: Any, lines: list[str]) -> None:
-    """In a docstring's text, a bar is a magnitude and a star marks arguments."""
+    """In a docstring's text, bars and stars are no markup."""
     for number, line in enumerate(lines):
         if line.lstrip().startswith(">>>"):
             return
@@ -110,19 +117,17 @@ def _add_to_sidebar(app: Sphinx, name: str, source: list[str]) -> None:
         source[0] += toctree([f"{_FOLDER}/index"], "Reference")
 
 
-def _link_names(app: Sphinx, page: nodes.document) -> None:
+def _link_names(app: Sphinx, page: nodes.document, name: str) -> None:
     known = dict(_exports())
     for code in list(page.findall(nodes.literal)):
-        found = re.fullmatch(r"(?:rk\.)?([\w.]+)(?:\(.*\))?", code.astext())
-        if not found or found[1] not in known or not isinstance(code.parent, nodes.paragraph):
+        found = re.fullmatch(r"(rk\.)?([\w.]+)(\(.*\))?", code.astext())
+        if not found or found[2] not in known or not isinstance(code.parent, nodes.paragraph):
             continue
-        # Without rk in front, these may be the subcommands.
-        if code.astext() in ("solve", "deblur"):
-            continue
-        target = {"reftarget": f"/{_FOLDER}/{found[1]}", "refdoc": app.env.docname}
-        link = addnodes.pending_xref(refdomain="std", reftype="doc", refexplicit=True, **target)
-        code.replace_self(link)
-        link += code
+        # Without rk in front, a name may be a subcommand or another library's.
+        if found[1] or not (found[2] in ("solve", "deblur") or name == "coming-from"):
+            address = app.builder.get_relative_uri(name, f"{_FOLDER}/{found[2]}")
+            code.replace_self(link := nodes.reference(internal=True, refuri=address))
+            link += code
 
 
 def setup(app: Sphinx) -> None:
@@ -130,4 +135,4 @@ def setup(app: Sphinx) -> None:
     # Before Napoleon adds markup of its own.
     app.connect("autodoc-process-docstring", _escape, priority=100)
     app.connect("source-read", _add_to_sidebar)
-    app.connect("doctree-read", _link_names)
+    app.connect("doctree-resolved", _link_names)

@@ -12,8 +12,8 @@ class StopReason(enum.Enum):
     """Why a sample's solve ended; ``advice`` says what to do about it.
 
     >>> import torch, torch_randkrylov as rk
-    >>> print(rk.solve(torch.eye(3), torch.zeros(3)).stop_reason.advice)  # doctest: +ELLIPSIS
-    t...
+    >>> print(rk.solve(torch.eye(3), torch.zeros(3)).stop_reason.advice)
+    the data holds nothing beyond the prior, which is the answer
     """
 
     CONVERGED = "converged"

@@ -1,3 +1,4 @@
+import gc
 import os
 
 import torch
@@ -9,3 +10,8 @@ collect_ignore = ["devices/simulated.py", "devices/on_simulated.py"]
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
     os.environ["OMP_NUM_THREADS"] = "1"
+
+
+def pytest_collection_finish():
+    # Each full collection would otherwise walk through all of torch and all the tests.
+    gc.freeze()

@@ -27,6 +27,7 @@ def tiled_and_whole(cli, *flags, cap=0.006):
     return *summaries, np.abs(np.load("tiled.npy") - np.load("whole.npy"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("boundary", ["unknown", "symmetric", "circular", "zero"])
 @pytest.mark.parametrize("psf", ["gaussian:1.5", "defocus:2", "motion:5,30"])
 def test_tiles_differ_by_less_than_a_level(cli, boundary, psf):

@@ -5,7 +5,6 @@ has no double precision. Importing this registers the device for good, so it nee
 """
 
 import torch
-from torch.utils import _pytree as pytree
 from torch.utils import backend_registration
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -60,6 +59,17 @@ def on_host(value):
     return value.held if isinstance(value, Remote) else value
 
 
+def mapped(function, value):
+    """Over the tensors in an operation's arguments or results. Torch's pytree is far slower."""
+    if isinstance(value, torch.Tensor):
+        return function(value)
+    if isinstance(value, dict):
+        return {name: mapped(function, each) for name, each in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)([mapped(function, each) for each in value])
+    return value
+
+
 def require_one_device(operation, args, tensors):
     host = [each for each in tensors if not isinstance(each, Remote)]
     kind = operation.overloadpacket
@@ -74,9 +84,8 @@ def require_one_device(operation, args, tensors):
 def compute(operation, args, kwargs):
     if operation.overloadpacket is aten._has_compatible_shallow_copy_type:
         return False
-    tensors = [
-        each for each in pytree.tree_leaves((args, kwargs)) if isinstance(each, torch.Tensor)
-    ]
+    tensors = []
+    mapped(tensors.append, (args, kwargs))
     remote = [each for each in tensors if isinstance(each, Remote)]
     stays = bool(remote) if kwargs.get("device") is None else kwargs["device"].type == DEVICE.type
     if not (remote or stays):
@@ -97,10 +106,10 @@ def compute(operation, args, kwargs):
     for flag in LAZY_FLAGS:
         excluded = excluded.remove(flag)
     with torch._C._ForceDispatchKeyGuard(torch._C._dispatch_tls_local_include_set(), excluded):
-        result = operation(*pytree.tree_map(on_host, args), **pytree.tree_map(on_host, kwargs))
+        result = operation(*mapped(on_host, args), **mapped(on_host, kwargs))
     if operation._schema.is_mutable:
         return kwargs.get("out", args[0])
-    return pytree.tree_map_only(torch.Tensor, Remote, result) if stays else result
+    return mapped(Remote, result) if stays else result
 
 
 class Factories(TorchDispatchMode):

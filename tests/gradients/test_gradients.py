@@ -233,6 +233,7 @@ def test_a_users_operator_with_parameters_and_closures(backward):
     assert gradcheck(run, leaves(randn(8), 0.4, randn(8, seed=1)), fast_mode=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backward", MODES)
 @pytest.mark.parametrize("penalty", [None, "gradient", "laplacian", "matrix"])
 def test_gradcheck_of_quadratic_penalties_and_weights(penalty, backward):

@@ -34,6 +34,7 @@ def is_as_good(result, judged):
     return next(errors) < 1.06 * next(errors)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"max_memory": 1e-3}])
 @pytest.mark.parametrize("kind", ["hot", "cluster", "track"])
 def test_hot_pixels_get_no_weight_and_are_counted(kind, options):
@@ -46,6 +47,7 @@ def test_hot_pixels_get_no_weight_and_are_counted(kind, options):
     assert result.notes == [result.notes[0]] and f"{is_hot.sum()} outlier" in result.notes[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("psf", [rk.motion_psf(9, 30), rk.defocus_psf(4), rk.gaussian_psf(0.5)])
 @pytest.mark.parametrize("noise", [0.002, 0.02])
 def test_stars_and_sharp_edges_are_no_outliers(psf, noise):
@@ -114,6 +116,7 @@ def srgb(light):
     return np.where(light < 0.0031308, 12.92 * light, 1.055 * np.abs(light) ** (1 / 2.4) - 0.055)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tag", ["profile", "chunk", "exif", None])
 def test_an_srgb_photograph_is_deblurred_in_linear_light(tag):
     light, chunks, exif = SCENE**2.2, PngImagePlugin.PngInfo(), Image.Exif()

@@ -59,6 +59,7 @@ def test_every_flag_is_a_keyword():
         assert flags - own == set(typed.__annotations__) - {"progress"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "flags, options",
     [

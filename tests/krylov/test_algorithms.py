@@ -84,6 +84,7 @@ def test_the_deferred_pass_gives_algorithm_2s_iterate_as_orthogonality_is_lost(d
     assert (result.plan.stages[0].name == "short") == (policy == "sketched")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["gmres", "rgmres"])
 def test_gmres_says_when_it_has_stalled(method):
     truth, shake = photograph(size=48).double(), torch.zeros(9, 9).double()

@@ -183,6 +183,7 @@ def test_second_derivatives_and_tangents(kind, options):
     assert gradgradcheck(run, inputs, fast_mode=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", MODES, ids=str)
 @pytest.mark.parametrize("kind", [blur, sparse])
 def test_per_sample_gradients_and_jvp(kind, options):

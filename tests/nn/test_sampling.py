@@ -53,6 +53,7 @@ def test_it_compiles_and_exports(name, options):
     assert worst(with_gradients(exported, inputs, parameters), wanted) < 1e-5
 
 
+@pytest.mark.slow
 @every_mode
 @pytest.mark.parametrize("name", NAMES)
 def test_per_sample_gradients_and_the_meta_device(name, options):

@@ -58,6 +58,7 @@ def test_weighted_solves_and_their_gradients(name, is_fixed):
     assert max(map(distance, found, wanted)) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("boundary", ["symmetric", "reflect", "zero", "valid", "circular"])
 def test_downsampling_takes_few_steps_at_any_boundary(boundary):
     A = rk.Downsample(rk.gaussian_psf(1.6), 2, (47, 48), boundary)
@@ -67,6 +68,7 @@ def test_downsampling_takes_few_steps_at_any_boundary(boundary):
     assert distance(quick.x, tikhonov(dense(A), b.double().flatten(), 0.02)) < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("coils", [None, 3])
 def test_the_density_saves_steps_and_the_residual_stays_true(coils):
     ramp = torch.linspace(-1, 1, 32)

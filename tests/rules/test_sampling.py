@@ -18,6 +18,7 @@ OPERATORS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("picture", ["coins", "astronaut"])
 @pytest.mark.parametrize("name", OPERATORS)
 def test_total_variation_is_near_its_best(name, picture):

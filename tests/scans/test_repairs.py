@@ -38,6 +38,7 @@ def corrected(**options):
     return found, found.values.numpy().swapaxes(0, 1), notes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dose", [100, BEAM, 1e6])
 @pytest.mark.parametrize("views, detectors", [(20, 96), (120, 96), (120, 56), (360, 120)])
 @pytest.mark.parametrize("disks", [DISKS, [[0, 0, 0.6, 1]], DISKS[1:] * [2, 1.5, 0.1, 20]])

@@ -39,6 +39,7 @@ def norms(images):
     return images.flatten(-2).norm(dim=-1)
 
 
+@pytest.mark.slow
 @every_plan
 def test_history_callback_and_result_agree_with_the_iterates(scene, options):
     A, b, truth = scene
@@ -166,6 +167,7 @@ def test_the_stop_does_not_depend_on_the_scale_of_the_data(scene, scale):
     torch.testing.assert_close(scaled.residual / scale, plain.residual)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("policy", ["adaptive", "sketched", "full", "none"])
 @pytest.mark.parametrize("seed", range(6))
 def test_a_stacked_history_holds_the_true_residual_on_random_problems(seed, policy):

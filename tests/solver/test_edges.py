@@ -89,6 +89,7 @@ def test_rank_deficient_least_squares_has_least_norm(method, dtype):
     assert distance(x, torch.linalg.pinv(A) @ b) < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lam", RULES)
 @pytest.mark.parametrize("scale", [1e-25, 1e-12, 1e12, 1e25])
 def test_scaling_the_data_scales_the_answer(scale, lam):

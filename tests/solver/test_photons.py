@@ -24,6 +24,7 @@ def counts_of(mean, seed=0):
     return torch.poisson(mean.clamp(min=0), torch.Generator().manual_seed(seed))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("penalty", PENALTIES)
 @pytest.mark.parametrize("is_general", [False, True])
 def test_it_reaches_scipys_optimum(penalty, is_general):
@@ -138,6 +139,7 @@ def test_refusals(A, options, error, cause):
         rk.solve(A, torch.ones(4), **{"noise": "poisson", "lam": 0.1} | options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scene", ["photograph", "stars"])
 @pytest.mark.parametrize("peak", [5, 5000])
 def test_the_gradient_agrees_with_finite_differences(scene, peak):
